@@ -1,0 +1,1 @@
+"""Thousands of EM fits at once, in JAX."""
