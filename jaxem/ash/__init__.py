@@ -1,0 +1,1 @@
+"""Adaptive shrinkage for the normal means problem (Stephens 2017)."""

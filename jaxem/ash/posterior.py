@@ -1,0 +1,185 @@
+"""The posterior of normal means under a mixture of zero-mean normals.
+
+Every function is pure and takes the same four arrays, for the model
+
+    estimates_j ~ N(b_j, variances_j),    b_j ~ Σ_k mixing_k N(0, grid_k).
+
+A grid variance of 0 is a point mass at zero. An estimate whose variance is 0 stands as it is. One whose
+variance is infinite, or NaN, carries no information and gets the prior, whatever its value.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+_LOG_2PI = math.log(2 * math.pi)
+# Newton's method needs about ten steps; the cap leaves room for bisection through a float64 mantissa.
+_MAX_ROOT_STEPS = 120
+# A root is found once the step is this many roundings of its scale: the normal CDF is no more exact.
+_ROOT_ROUNDINGS = 16
+
+
+class Components(NamedTuple):
+    """Each effect's posterior, a mixture of K normals, and its estimate's log marginal likelihood."""
+
+    responsibilities: Float[Array, "J K"]
+    means: Float[Array, "J K"]
+    variances: Float[Array, "J K"]
+    log_marginal: Float[Array, " J"]
+
+
+class Summary(NamedTuple):
+    """Each effect's posterior mean and sd, local false sign rate and local false discovery rate."""
+
+    mean: Float[Array, " J"]
+    sd: Float[Array, " J"]
+    lfsr: Float[Array, " J"]
+    lfdr: Float[Array, " J"]
+
+
+def log_likelihoods(
+    estimates: Float[Array, " J"], variances: Float[Array, " J"], grid: Float[Array, " K"]
+) -> Float[Array, "J K"]:
+    """Return log N(estimates_j; 0, grid_k + variances_j), and 0 for an estimate without information.
+
+    Where the two variances are both 0 there is no density: an estimate of exactly 0 then comes from the
+    point mass with probability 1, and any other estimate from the other components.
+    """
+    informative = jnp.isfinite(variances)[:, None]
+    estimate = jnp.where(informative, estimates[:, None], 0)
+    total = jnp.where(informative, variances[:, None], 1) + grid
+    spread = total > 0
+    total = jnp.where(spread, total, 1)
+    log_density = -0.5 * (_LOG_2PI + jnp.log(total) + estimate**2 / total)
+    # Finite, so that a row stays defined when the prior has no weight on any possible component.
+    impossible = jnp.finfo(log_density.dtype).min / 2
+    exactly_null = (estimate == 0) & ~spread.all(axis=1, keepdims=True)
+    log_density = jnp.where(exactly_null == spread, impossible, jnp.where(spread, log_density, 0))
+    return jnp.where(informative, log_density, 0)
+
+
+def components(
+    estimates: Float[Array, " J"],
+    variances: Float[Array, " J"],
+    mixing: Float[Array, " K"],
+    grid: Float[Array, " K"],
+) -> Components:
+    """Return the weight, mean and variance of each posterior component (Bayes' rule and conjugacy)."""
+    log_joint = log_likelihoods(estimates, variances, grid) + jnp.log(mixing)
+    peak = jax.lax.stop_gradient(log_joint.max(axis=1, keepdims=True))
+    joint = jnp.exp(log_joint - peak)
+    marginal = joint.sum(axis=1, keepdims=True)
+
+    informative = jnp.isfinite(variances)[:, None]
+    noise = jnp.where(informative, variances[:, None], 1)
+    kept = jnp.where(noise > 0, grid / jnp.where(noise > 0, grid + noise, 1), 1)
+    return Components(
+        responsibilities=joint / marginal,
+        means=kept * jnp.where(informative, estimates[:, None], 0),
+        variances=jnp.where(informative, kept * noise, grid),
+        log_marginal=(peak + jnp.log(marginal))[:, 0],
+    )
+
+
+def summarise(
+    estimates: Float[Array, " J"],
+    variances: Float[Array, " J"],
+    mixing: Float[Array, " K"],
+    grid: Float[Array, " K"],
+) -> Summary:
+    """Return the posterior mean and sd, lfsr = min(P(b ≥ 0), P(b ≤ 0)) and lfdr = P(b = 0)."""
+    weights, means, spreads, _ = components(estimates, variances, mixing, grid)
+    point = spreads == 0
+    mean = jnp.where(variances == 0, estimates, (weights * means).sum(axis=1))
+    variance = (weights * (spreads + (means - mean[:, None]) ** 2)).sum(axis=1)
+    null = point & (means == 0)
+    # Every component's mean has the estimate's sign, so the less likely sign is the same for all.
+    wrong_sign = jnp.where(point, null, ndtr(-jnp.abs(means) / jnp.sqrt(jnp.where(point, 1, spreads))))
+    return Summary(
+        mean=mean,
+        sd=jnp.sqrt(variance),
+        lfsr=jnp.minimum((weights * wrong_sign).sum(axis=1), 1),
+        lfdr=jnp.minimum((weights * null).sum(axis=1), 1),
+    )
+
+
+def quantile(
+    estimates: Float[Array, " J"],
+    variances: Float[Array, " J"],
+    mixing: Float[Array, " K"],
+    grid: Float[Array, " K"],
+    probability: Float[ArrayLike, ""],
+) -> Float[Array, " J"]:
+    """Return each posterior's quantile at a probability in (0, 1): exactly 0 inside the point mass."""
+    weights, means, spreads, _ = components(estimates, variances, mixing, grid)
+    smooth = spreads > 0
+    sds = jnp.sqrt(jnp.where(smooth, spreads, 1))
+    weights = jnp.where(smooth, weights, 0)
+    probability = jnp.asarray(probability, weights.dtype)
+
+    negative = probability < (weights * ndtr(-means / sds)).sum(axis=1)
+    positive = 1 - probability < (weights * ndtr(means / sds)).sum(axis=1)
+    # A positive quantile is a negative one of the mirror image. Below zero the point mass plays no part.
+    sign = jnp.where(negative, 1, -1).astype(weights.dtype)
+    tail = jnp.where(negative, probability, 1 - probability)
+    root = _negative_root(weights, sign[:, None] * means, sds, tail, wanted=negative | positive)
+    return jnp.where(variances == 0, estimates, jnp.where(negative | positive, sign * root, 0))
+
+
+def _negative_root(
+    weights: Float[Array, "J K"],
+    means: Float[Array, "J K"],
+    sds: Float[Array, "J K"],
+    tail: Float[Array, " J"],
+    wanted: Array,
+) -> Float[Array, " J"]:
+    """Solve Σ_k weights_k Φ((x − means_k) / sds_k) = tail for x < 0, by Newton steps kept in a bracket."""
+    total = jnp.where(wanted, weights.sum(axis=1), 1)
+    own = means + sds * ndtri(jnp.where(wanted, tail / total, 0.5))[:, None]
+    low = jnp.where(weights > 0, own, 0).min(axis=1)
+    high = jnp.minimum(jnp.where(weights > 0, own, low[:, None]).max(axis=1), 0)
+    scale = (weights * (jnp.abs(means) + sds)).sum(axis=1) / total
+    resolution = _ROOT_ROUNDINGS * jnp.finfo(scale.dtype).eps * scale
+
+    def refine(state: tuple) -> tuple:
+        x, low, high, last_step, active, count = state
+        score = (x[:, None] - means) / sds
+        excess = (weights * ndtr(score)).sum(axis=1) - tail
+        density = (weights * jnp.exp(-0.5 * (score**2 + _LOG_2PI)) / sds).sum(axis=1)
+        low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
+        newton = x - excess / density
+        trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < last_step)
+        moved = jnp.where(active, jnp.where(trusted, newton, (low + high) / 2), x)
+        step = jnp.abs(moved - x)
+        return moved, low, high, step, step > resolution, count + 1
+
+    start = jnp.clip((weights * own).sum(axis=1) / total, low, high)
+    state = (start, low, high, high - low, wanted, 0)
+    return jax.lax.while_loop(lambda s: s[4].any() & (s[5] < _MAX_ROOT_STEPS), refine, state)[0]
+
+
+def sample(
+    estimates: Float[Array, " J"],
+    variances: Float[Array, " J"],
+    mixing: Float[Array, " K"],
+    grid: Float[Array, " K"],
+    key: PRNGKeyArray,
+    n_draws: int,
+) -> Float[Array, "n_draws J"]:
+    """Draw from each effect's posterior, independently. `n_draws` is static under `jit`."""
+    weights, means, spreads, _ = components(estimates, variances, mixing, grid)
+    cumulative = jnp.cumsum(weights, axis=1)
+
+    def draw(key: PRNGKeyArray) -> Float[Array, " J"]:
+        component_key, noise_key = jax.random.split(key)
+        uniform = jax.random.uniform(component_key, (len(weights), 1), weights.dtype)
+        chosen = (cumulative[:, :-1] <= uniform * cumulative[:, -1:]).sum(axis=1, keepdims=True)
+        mean, spread = (jnp.take_along_axis(part, chosen, axis=1)[:, 0] for part in (means, spreads))
+        return mean + jnp.sqrt(spread) * jax.random.normal(noise_key, mean.shape, mean.dtype)
+
+    # One draw at a time: all at once would hold an (n_draws, J, K) array.
+    return jax.lax.map(draw, jax.random.split(key, n_draws))
