@@ -1,0 +1,1 @@
+"""Checking and converting input; saving and loading results."""
