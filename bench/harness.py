@@ -1,0 +1,92 @@
+"""What every benchmark shares: the cores, the clock, the data and the R peers."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class Timing(NamedTuple):
+    first: float  # seconds for the first call, compilation included
+    seconds: float  # for the fastest later call
+    cpu: float  # the least processor time of a later call
+    value: Any
+
+
+def start(cores: int = 1, *, x64: bool = True) -> None:
+    """Pin this process and its children to `cores` cores, and name the device. Call it before JAX runs."""
+    if hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))
+        cores = min(cores, len(allowed))
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), allowed[-cores:])
+    else:
+        print("This system cannot pin a process, so jaxem may use more cores than its peers.")
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(cores)))
+    import jax
+
+    device = jax.devices()[0]
+    x64 = x64 and device.platform != "tpu"  # TPUs have no float64
+    jax.config.update("jax_enable_x64", x64)
+    name = _processor() if device.platform == "cpu" else f"{jax.device_count()} x {device.device_kind}"
+    precision = "float64" if x64 else "float32"
+    print(f"device: {device.platform} ({name}), {cores} core(s), {precision}, JAX {jax.__version__}")
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
+
+
+def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
+    """Time a first call, then the best of `repeats` more."""
+    import jax
+
+    walls, cpus, value = [], [], None
+    for _ in range(1 + repeats):
+        wall, cpu = time.perf_counter(), time.process_time()
+        value = jax.block_until_ready(function())
+        walls.append(time.perf_counter() - wall)
+        cpus.append(time.process_time() - cpu)
+    return Timing(walls[0], min(walls[1:] or walls), min(cpus[1:] or cpus), value)
+
+
+def shared_file(name: str) -> Path:
+    """A file of the data beside the checkout, such as `data/reef_presence.csv.gz`. Exits if it is absent."""
+    folder = ROOT.parent / "shared"
+    for path in (folder / name, folder / "data" / name, folder / "reference" / name):
+        if path.exists():
+            return path
+    print(f"Skipped: this benchmark reads {name} from ../shared, which is absent.")
+    sys.exit(0)
+
+
+def r_has(package: str) -> bool:
+    """Whether R and this package are installed. Says so if not."""
+    check = f"quit(status = !requireNamespace('{package}', quietly = TRUE))"
+    found = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", check], capture_output=True).returncode
+    )
+    if not found:
+        print(f"The R package {package} is not installed, so only jaxem is timed.")
+    return bool(found)
+
+
+def run_r(script: str | Path, *args: Any) -> Any:
+    """Run a script of `bench/peers` on the same cores, and parse the JSON on its last line."""
+    path = Path(script) if Path(script).exists() else ROOT / "bench" / "peers" / script
+    done = subprocess.run(["Rscript", str(path), *map(str, args)], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{path.name} failed:\n{done.stderr}")
+    return json.loads(done.stdout.strip().splitlines()[-1])

@@ -1,0 +1,53 @@
+"""A description of many lanes: what they share, how each begins and what each returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxem.em.step import State
+
+
+class Job(eqx.Module):
+    """Subclasses add the arrays that all lanes share as fields, and say how a lane begins."""
+
+    model: Any
+
+    def begin(self, lane: Any) -> tuple[Any, Any]:
+        """One lane's data and starting parameters, from its slice of the inputs."""
+        raise NotImplementedError
+
+    def finish(self, data: Any, state: State) -> Any:
+        """What one lane returns."""
+        return state.params
+
+
+class OwnData(eqx.Module):
+    """The part of a lane's data that it does not share.
+
+    Leaves that are the job's own arrays are stored as positions, so a large design is never copied by lane.
+    """
+
+    arrays: list[Any]
+    structure: Any = eqx.field(static=True)
+    sources: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    @classmethod
+    def split(cls, job: Job, data: Any) -> "OwnData":
+        shared = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(job))}
+        leaves, structure = jax.tree.flatten(data)
+        arrays, sources = [], []
+        for leaf in leaves:
+            if not eqx.is_array(leaf):
+                sources.append(("value", leaf))
+            elif id(leaf) in shared:
+                sources.append(("job", shared[id(leaf)]))
+            else:
+                sources.append(("lane", len(arrays)))
+                arrays.append(leaf)
+        return cls(arrays, structure, tuple(sources))
+
+    def join(self, job: Job) -> Any:
+        pools = {"job": jax.tree.leaves(job), "lane": self.arrays}
+        leaves = [where if kind == "value" else pools[kind][where] for kind, where in self.sources]
+        return jax.tree.unflatten(self.structure, leaves)

@@ -1,0 +1,93 @@
+"""One whole run, as a pure function."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxem.em import step
+from jaxem.em.protocol import Model, as_model
+from jaxem.em.status import Status
+from jaxem.io.options import check_count, check_nonnegative
+
+
+class Starts(NamedTuple):
+    """How each start ended."""
+
+    objective: Any
+    status: Any
+    n_iter: Any
+
+
+class Result(NamedTuple):
+    """The end of a run.
+
+    Attributes:
+        params: The best sound parameters.
+        objective: The objective at `params`.
+        n_iter: E-steps taken after the one that evaluates the start, rejected ones included.
+        status: Why the run stopped: a `Status` code.
+        trace: The objective of the parameters held after each iteration, then NaN.
+        starts: From `restarts`, how every start ended.
+    """
+
+    params: Any
+    objective: Any
+    n_iter: Any
+    status: Any
+    trace: Any
+    starts: Starts | None = None
+
+    @property
+    def converged(self) -> Any:
+        """Whether the run stopped because it met `tol`."""
+        return self.status == int(Status.CONVERGED)
+
+
+def check_stopping(tol: Any, max_iter: int, *, fewest: int = 0) -> None:
+    """Check a stopping rule. A traced `tol` has no value to check."""
+    if not isinstance(tol, jax.core.Tracer):  # type: ignore[attr-defined]
+        check_nonnegative("tol", tol.item() if isinstance(tol, jax.Array) else tol)
+    check_count("max_iter", max_iter, minimum=fewest)
+
+
+@eqx.filter_jit
+def run_to_end(
+    model: Any, data: Any, params: Any, tol: Array, max_iter: int, accelerate: bool
+) -> tuple[step.State, Array]:
+    """The last state of a run, and its trace."""
+    state = step.begin(model, data, params, accelerate)
+
+    def body(carry: tuple[step.State, Array]) -> tuple[step.State, Array]:
+        state = step.iterate(model, data, carry[0], tol, max_iter, accelerate)
+        return state, carry[1].at[state.n_iter].set(state.objective)
+
+    trace = jnp.full(max_iter + 1, jnp.nan, state.objective.dtype)
+    state, trace = jax.lax.while_loop(lambda carry: step.is_running(carry[0]), body, (state, trace))
+    return state, trace[1:]
+
+
+def run(
+    model: Model, data: Any, params: Any, *, tol: Any = 1e-6, max_iter: int = 500, accelerate: bool = False
+) -> Result:
+    """Run EM from `params`. The call is compiled, and works under `jit` and `vmap`.
+
+    Args:
+        model: Any object with `init`, `e_step` and `m_step`.
+        data: What the model's steps take as data.
+        params: The start.
+        tol: Stop when an iteration raises the objective by less than this many nats. A positive value is
+            never taken below the dtype's rounding, and 0 runs all of `max_iter`.
+        max_iter: The most iterations. It sets the length of the trace, so a new value compiles again.
+        accelerate: Use SQUAREM, or the model's own `leap`. A step that lowers the objective is replaced by
+            the plain one.
+
+    Returns:
+        The result. A run that fails keeps its last good parameters and says why in `status`.
+    """
+    check_stopping(tol, max_iter)
+    params = jax.tree.map(jnp.asarray, params)
+    state, trace = run_to_end(as_model(model), data, params, jnp.asarray(tol, float), max_iter, accelerate)
+    return Result(state.params, state.objective, state.n_iter, state.status, trace)

@@ -1,0 +1,59 @@
+"""Precision, keys and pytree arithmetic that every model shares."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with exact matrix products. GPUs otherwise round to TF32, and TPUs to bfloat16."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed JAX key from an int, a typed key or a raw `PRNGKey`."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.shape == ():
+                return key  # type: ignore[return-value]
+        elif key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        elif jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key(key)
+    raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def has_nan(tree: Any) -> Bool[Array, ""]:
+    """Whether any floating-point leaf holds a NaN. Infinities pass: the log of a zero weight is one."""
+    found = jnp.asarray(False)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            found |= jnp.isnan(leaf).any()
+    return found
+
+
+def count_bytes(tree: Any) -> int:
+    """The size of a pytree's arrays, real or abstract."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return sum(int(np.prod(leaf.shape)) * leaf.dtype.itemsize for leaf in leaves)

@@ -1,0 +1,136 @@
+"""How many lanes run together, on which devices, within which memory."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+# A CPU batch is fastest while its temporaries stay near the core's own cache.
+CACHE_BYTES = 2 * 2**20
+# Beyond this many lanes a CPU batch gains nothing, and waits longer for its slowest lanes.
+WIDEST_ON_CPU = 128
+# A chunk holds up to this many batches, so that finished lanes can be replaced.
+BATCHES_IN_CHUNK = 16
+# The last lanes of a chunk run in a batch this many times narrower.
+TAIL_RATIO = 4
+# A narrower batch is a second compilation. It pays only when a full one has this much to work on.
+TAIL_WORTH_BYTES = 2**20
+# A second thread pays only when each has this much to work on.
+THREAD_WORTH_BYTES = 2**18
+# Assumed where the machine does not say how much memory it has.
+FALLBACK_MEMORY = 8 * 2**30
+
+_UNITS = {"": 0, "K": 1, "M": 2, "G": 3, "T": 4}
+
+
+class Footprint(NamedTuple):
+    """Bytes that a job needs."""
+
+    shared: int  # once
+    resident: int  # for each lane of a chunk
+    workspace: int  # for each lane of a batch
+    output: int  # for each lane of the whole job
+
+
+class Plan(NamedTuple):
+    """The shapes of a job. `chunk` and `widths` count lanes on one device."""
+
+    devices: tuple[Any, ...]
+    threads: int
+    chunk: int
+    widths: tuple[int, ...]  # the full batch, then the tail's if there is one
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices, or the one that the user made JAX's default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def count_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _host_memory() -> int:
+    if not hasattr(os, "sysconf"):
+        return FALLBACK_MEMORY
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container, or in one without a limit
+        return total
+
+
+def budget_bytes(memory_budget: float | str | None) -> int:
+    """The budget in bytes. The default is half of the machine's memory, or of its accelerators'."""
+    if memory_budget is None:
+        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local_devices()]
+        return (sum(limits) if all(limits) else _host_memory()) // 2  # type: ignore[arg-type]
+    match = re.fullmatch(r"\s*([\d.]+(?:E\+?\d+)?)\s*([KMGT]?)(I?)B?\s*", str(memory_budget).upper())
+    if match is None or match[1].count(".") > 1 or not float(match[1].strip(".") or 0) > 0:
+        raise ValueError(
+            f"memory_budget must be a positive number of bytes or a size such as '2 GB'; got {memory_budget!r}."
+        )
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])
+
+
+def format_bytes(size: float) -> str:
+    """A size such as `1.5 GB`."""
+    for unit, power in reversed(_UNITS.items()):
+        if size >= 1000**power:
+            return f"{size / 1000**power:.1f} {unit}B"
+    return "0 B"
+
+
+def check_fits(needed: int, budget: int, detail: str, remedy: str) -> None:
+    """Refuse a request that cannot fit, before any work is done."""
+    if needed > budget:
+        raise MemoryError(
+            f"This request needs at least {format_bytes(needed)} ({detail}), but memory_budget is "
+            f"{format_bytes(budget)}. Raise memory_budget, or {remedy}."
+        )
+
+
+def _ceil(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def make_plan(n_lanes: int, size: Footprint, budget: int, width: int | None) -> Plan:
+    """Fit `n_lanes` into the budget. `width` is the batch that suits the job on a CPU, if it knows."""
+    results = n_lanes * size.output
+    # A lane in a batch is held three times: in its chunk, in the batch, and as the batch's next state.
+    active = size.workspace + 3 * size.resident
+    check_fits(
+        size.shared + results + active,
+        budget,
+        f"{format_bytes(size.shared)} of data, {format_bytes(results)} for the results of {n_lanes:,} runs "
+        f"and {format_bytes(active)} for one run in progress",
+        "ask for fewer runs a call",
+    )
+    room = budget - results
+    devices = local_devices()[: min(n_lanes, room // (size.shared + active))]
+    room -= len(devices) * size.shared
+    on_cpu = devices[0].platform == "cpu"
+    threads = 1
+    if on_cpu and len(devices) == 1:
+        threads = max(1, min(count_cores(), n_lanes, room // active, n_lanes * active // THREAD_WORTH_BYTES))
+    workers = threads * len(devices)
+    share, room = _ceil(n_lanes, workers), room // workers
+
+    widest = room // active
+    if on_cpu:
+        widest = min(widest, width or min(WIDEST_ON_CPU, max(1, CACHE_BYTES // max(size.workspace, 1))))
+    # Waiting lanes only serve to refill a batch, which a batch of one never needs.
+    waiting = 0 if widest == 1 else (room - widest * active) // (widest * max(size.resident, 1))
+    largest = widest * min(BATCHES_IN_CHUNK, 1 + waiting)
+    # Even chunks and even batches leave the fewest padding lanes.
+    chunk = _ceil(share, _ceil(share, largest))
+    batches = _ceil(chunk, widest)
+    full = _ceil(chunk, batches)
+    has_tail = full >= 2 * TAIL_RATIO and full * active >= TAIL_WORTH_BYTES
+    return Plan(devices, threads, full * batches, (full, full // TAIL_RATIO) if has_tail else (full,))

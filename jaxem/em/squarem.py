@@ -1,0 +1,79 @@
+"""SQUAREM's extrapolation (Varadhan and Roland 2008), cut into steps of one E-step each.
+
+A cycle evaluates θ0 and θ1 = M(θ0), extrapolates along θ0, θ1 and θ2 = M(θ1), and takes one plain step from
+there. That last point starts the next cycle if it is no worse than θ1; otherwise θ2 does. Each lane keeps its
+own phase, so lanes at different points of the cycle share one compiled step.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxem.em.numerics import choose
+
+# What the E-step just evaluated: θ0, θ1, the extrapolated point, or the plain step from it.
+ORIGIN, FIRST, EXTRAPOLATED, STABILISED = range(4)
+# The cap on the step length grows or shrinks by this factor, as in the method's R package.
+CAP_FACTOR = 4.0
+
+
+class Cycle(NamedTuple):
+    """Where a lane is in its cycle."""
+
+    phase: Int[Array, ""]
+    origin: Float[Array, " free"]
+    cap: Float[Array, ""]
+    capped: Bool[Array, ""]
+
+
+def _flatten(model: Any, params: Any) -> tuple[Float[Array, " free"], Any]:
+    """The parameters as a vector, unconstrained if the model knows how, and the way back."""
+    constrained = hasattr(model, "to_free")
+    free, fixed = eqx.partition(model.to_free(params) if constrained else params, eqx.is_inexact_array)
+    vector, unravel = ravel_pytree(free)
+
+    def restore(vector: Array) -> Any:
+        tree = eqx.combine(unravel(vector), fixed)
+        return model.from_free(tree) if constrained else tree
+
+    return vector, restore
+
+
+def begin(model: Any, params: Any) -> Cycle:
+    """The state before the first E-step."""
+    origin, _ = _flatten(model, params)
+    return Cycle(jnp.int32(ORIGIN), origin, jnp.asarray(CAP_FACTOR, origin.dtype), jnp.asarray(False))
+
+
+def advance(
+    model: Any, cycle: Cycle, trial: Any, stepped: Any, fallback: Any, *, sound: Array, accepted: Array
+) -> tuple[Cycle, Any, Bool[Array, ""]]:
+    """The next phase, the point to evaluate in it, and whether that point is a gamble.
+
+    `stepped` is the plain step from `trial`, and `fallback` the one from the best point so far.
+    """
+    here, restore = _flatten(model, trial)
+    ahead, _ = _flatten(model, stepped)
+    # A parameter on its boundary is infinite here. It follows the plain step.
+    movable = jnp.isfinite(cycle.origin) & jnp.isfinite(here) & jnp.isfinite(ahead)
+    step = jnp.where(movable, here - cycle.origin, 0)
+    bend = jnp.where(movable, ahead - here, 0) - step
+    tiny = jnp.finfo(here.dtype).tiny
+    length = jnp.clip(jnp.sqrt(jnp.sum(step**2) / jnp.maximum(jnp.sum(bend**2), tiny)), 1, cycle.cap)
+    extrapolated = restore(jnp.where(movable, cycle.origin + 2 * length * step + length**2 * bend, ahead))
+
+    phase = cycle.phase
+    failed = ((phase == EXTRAPOLATED) & ~sound) | ((phase == STABILISED) & ~accepted)
+    restarts = (phase == ORIGIN) | ((phase == STABILISED) & accepted)
+    grown = jnp.where((phase == STABILISED) & cycle.capped, cycle.cap * CAP_FACTOR, cycle.cap)
+    following = Cycle(
+        phase=jnp.where(failed, ORIGIN, jnp.where(restarts, FIRST, phase + 1)),
+        origin=jnp.where(restarts, here, cycle.origin),
+        cap=jnp.where(failed, jnp.maximum(cycle.cap / CAP_FACTOR, 1), grown),
+        capped=jnp.where(phase == FIRST, length >= cycle.cap, cycle.capped),
+    )
+    point = choose(failed, fallback, choose(phase == FIRST, extrapolated, stepped))
+    return following, point, following.phase >= EXTRAPOLATED

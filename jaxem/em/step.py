@@ -1,0 +1,141 @@
+"""One iteration of one lane: evaluate, keep or reject, decide whether to stop, and propose."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxem.em import squarem
+from jaxem.em.numerics import choose, full_precision, has_nan
+from jaxem.em.status import Status
+
+# An accelerated step can gain little by overshooting, so it takes this many small gains in a row to stop.
+ACCELERATED_PATIENCE = 2
+# An objective near zero is still a sum of large terms; its rounding is judged as if it were this large.
+SMALLEST_SCALE = 100.0
+
+
+class State(NamedTuple):
+    """One lane between two E-steps."""
+
+    params: Any  # the best sound parameters so far
+    objective: Float[Array, ""]  # at `params`
+    stepped: Any  # the plain step from `params`
+    trial: Any  # what the next E-step evaluates
+    gamble: Bool[Array, ""]  # whether `trial` may be rejected
+    checkpoint: Float[Array, ""]  # the objective when convergence was last judged
+    small_gains: Int[Array, ""]
+    n_iter: Int[Array, ""]  # E-steps after the one that evaluates the start
+    status: Int[Array, ""]
+    cycle: squarem.Cycle | None
+
+
+def _uses_squarem(model: Any, accelerate: bool) -> bool:
+    return accelerate and not hasattr(model, "leap") and not hasattr(model, "has_converged")
+
+
+def _cast_like(tree: Any, template: Any) -> Any:
+    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), tree, template)
+
+
+@full_precision
+def _evaluate(model: Any, data: Any, params: Any) -> tuple[Any, Array, Any]:
+    stats, objective = model.e_step(data, params)
+    stepped = jax.tree.map(jnp.asarray, model.m_step(data, stats, params))
+    return stats, jnp.asarray(objective), stepped
+
+
+def _outline(tree: Any) -> Any:
+    return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
+
+
+@full_precision
+def begin(model: Any, data: Any, params: Any, accelerate: bool) -> State:
+    """The state before the start is evaluated. The start takes the dtypes that the M-step returns."""
+    params = jax.tree.map(jnp.asarray, params)
+    objective, stepped = eqx.filter_eval_shape(lambda *args: _evaluate(*args)[1:], model, data, params)
+    if objective.shape != ():
+        raise ValueError(f"e_step must return a scalar objective; got shape {objective.shape}. Sum it.")
+    if _outline(params) != _outline(stepped):
+        raise ValueError(
+            f"The starting params have the structure and shapes {_outline(params)}, but m_step returns "
+            f"{_outline(stepped)}. Give params in the form that m_step returns."
+        )
+    params = _cast_like(params, stepped)
+    lowest = jnp.asarray(-jnp.inf, objective.dtype)
+    return State(
+        params=params,
+        objective=lowest,
+        stepped=params,
+        trial=params,
+        gamble=jnp.asarray(False),
+        checkpoint=lowest,
+        small_gains=jnp.int32(0),
+        n_iter=jnp.int32(-1),
+        status=jnp.int32(Status.RUNNING),
+        cycle=squarem.begin(model, params) if _uses_squarem(model, accelerate) else None,
+    )
+
+
+@full_precision
+def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, accelerate: bool) -> State:
+    """Take one E-step and one M-step in a lane that is still running."""
+    stats, objective, stepped = _evaluate(model, data, state.trial)
+    stepped = _cast_like(stepped, state.params)
+    objective = objective.astype(state.objective.dtype)
+    finite = jnp.isfinite(objective) & ~has_nan(state.trial)
+    usable = model.is_sound(data, state.trial) if hasattr(model, "is_sound") else jnp.asarray(True)
+    sound = finite & usable
+
+    eps = jnp.finfo(objective.dtype).eps
+    stops = tol > 0
+    tol = jnp.maximum(tol.astype(objective.dtype), eps * jnp.abs(objective))
+    slack = jnp.maximum(tol, jnp.sqrt(eps) * (jnp.abs(objective) + SMALLEST_SCALE))
+    judges_itself = hasattr(model, "has_converged")
+    optional = state.gamble | judges_itself
+    fell = stops & ~optional & (objective < state.objective - slack)
+    accepted = sound & ~fell & (~optional | (objective >= state.objective))
+    judged = accepted
+    if state.cycle is not None:
+        # An extrapolated point may lie outside the parameter space, so only the step from it is kept.
+        accepted &= state.cycle.phase != squarem.EXTRAPOLATED
+        judged = accepted & (state.cycle.phase != squarem.FIRST)
+    params, best, fallback = choose(
+        accepted, (state.trial, objective, stepped), (state.params, state.objective, state.stepped)
+    )
+
+    cycle, trial, gamble = None, stepped, jnp.asarray(False)
+    if state.cycle is not None:
+        cycle, trial, gamble = squarem.advance(
+            model, state.cycle, state.trial, stepped, fallback, sound=sound, accepted=accepted
+        )
+    elif accelerate and hasattr(model, "leap"):
+        trial, gamble = choose(accepted, model.leap(data, stats, state.trial), fallback), accepted
+
+    small = best - state.checkpoint < tol
+    small_gains = jnp.where(judged, jnp.where(small, state.small_gains + 1, 0), state.small_gains)
+    if judges_itself:
+        converged = model.has_converged(data, stats, state.trial, tol)
+    else:
+        converged = small_gains >= (ACCELERATED_PATIENCE if accelerate else 1)
+
+    n_iter = state.n_iter + 1
+    status = jnp.int32(Status.RUNNING)
+    for condition, code in (  # later rows take precedence
+        (n_iter >= max_iter, Status.MAX_ITER),
+        (stops & sound & converged, Status.CONVERGED),
+        (fell, Status.DECREASED),
+        (~state.gamble & ~finite, Status.NON_FINITE),
+        (~state.gamble & ~usable & ~has_nan(state.trial), Status.DEGENERATE),
+    ):
+        status = jnp.where(condition, jnp.int32(code), status)
+    checkpoint = jnp.where(judged, best, state.checkpoint)
+    following = State(params, best, fallback, trial, gamble, checkpoint, small_gains, n_iter, status, cycle)
+    return _cast_like(following, state)
+
+
+def is_running(state: State) -> Bool[Array, "..."]:
+    """Whether each lane still has steps to take."""
+    return state.status == int(Status.RUNNING)

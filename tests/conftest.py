@@ -1,0 +1,55 @@
+import contextlib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: (
+        _compiled.append(event) if event.endswith("backend_compile_duration") else None
+    )
+)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference data beside the checkout."""
+    if not (SHARED / "reference").is_dir():
+        pytest.skip("the reference data in ../shared are absent")
+    return SHARED
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Each precision, with float32 as a user gets it: x64 off."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as count:` makes `count()` the number of XLA compilations since."""
+
+    @contextlib.contextmanager
+    def counting():
+        before = len(_compiled)
+        yield lambda: len(_compiled) - before
+
+    return counting
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Compiled code is memory-mapped, and a whole suite's worth passes Linux's limit on mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        from jaxem.em.programs import compile_programs
+
+        compile_programs.cache_clear()
+        jax.clear_caches()
