@@ -251,7 +251,7 @@ class Bootstrap(Record):
 
 
 def run_fields(result: Any) -> dict[str, Any]:
-    """The `n_iter`, `status`, `trace` and `starts` of a `Fit`, from the engine's result of one or many runs."""
+    """A `Fit`'s `n_iter`, `status`, `trace` and `starts`, from the engine's result of one run or many."""
     n_iter, status = np.asarray(result.n_iter), np.asarray(result.status)
     starts = getattr(result, "starts", None)
     if starts is None:

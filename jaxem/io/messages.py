@@ -20,7 +20,8 @@ _CAUSES = (
     ),
     (
         r"[-+]?[1-9]\d{0,2}(,\d{3})+",
-        "The comma is a decimal comma or a thousands separator: read the file with decimal=',' or thousands=','.",
+        "The comma is a decimal comma or a thousands separator: "
+        "read the file with decimal=',' or thousands=','.",
     ),
     (
         r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?",
@@ -37,7 +38,7 @@ _CAUSES = (
     ),
     (
         r"\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{2,4}",
-        "That looks like a date: convert it to a number, such as days since the start, or leave the column out.",
+        "That looks like a date: convert it to a number, such as days since the start.",
     ),
     (
         r"[$€£¥]\s*[-+]?[\d.,]+|[-+]?[\d.,]*\d\s*[^\d\s.,][^\d]{0,7}",

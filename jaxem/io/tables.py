@@ -39,7 +39,7 @@ def as_matrix(
     """Convert an argument to a checked 2-D table; a 1-D one becomes a single column.
 
     Args:
-        value: A NumPy, JAX, masked or sparse array, a data frame or series, a dict of columns, or nested lists.
+        value: A NumPy, JAX, masked or sparse array, a frame or series, a dict of columns, or nested lists.
         name: The argument's name, for error messages.
         allow_nan: Keep missing values (NaN, None, null, masked), as NaN.
         allow_inf: Keep infinities.
@@ -140,7 +140,7 @@ def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
 
     Returns:
         `codes` and `uniques`, such that `uniques[codes]` is the input. `uniques` is sorted, or in the order
-        of the categories for a pandas categorical. Text comes back as a NumPy string array.
+        of the categories for a pandas categorical or a polars enum. Text comes back as a NumPy string array.
     """
     import pandas as pd
 
@@ -163,7 +163,9 @@ def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     if is_pandas(frame):
         series = frame.iloc[:, 0] if frame.ndim == 2 else frame
     elif frame is not None:
-        series = pd.Series((frame[:, 0] if len(frame.shape) == 2 else frame).to_list())
+        column = frame[:, 0] if len(frame.shape) == 2 else frame
+        order = getattr(column.dtype, "categories", None)
+        series = pd.Series(column.to_list(), dtype=None if order is None else pd.CategoricalDtype(order))
     else:
         series = pd.Series(cells if isinstance(cells, pd.Categorical) else cells.reshape(-1))
     codes, uniques = pd.factorize(series.infer_objects(), sort=True)
