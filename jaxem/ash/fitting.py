@@ -1,0 +1,192 @@
+"""The front door of the normal means problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxem.ash import inputs
+from jaxem.ash.model import Data, Model, prepare
+from jaxem.ash.result import Fit, Posteriors, tail_means
+from jaxem.em.lanes import Job, run_lanes
+from jaxem.em.loop import Result, Starts
+from jaxem.em.multistart import best_start, require_sound
+from jaxem.em.numerics import as_key
+from jaxem.em.status import Status, is_sound
+from jaxem.em.step import State
+from jaxem.errors import DataWarning
+from jaxem.io.options import check_count, check_positive
+from jaxem.io.tables import as_weights, working_dtype
+from jaxem.results import run_fields, warn, warn_unconverged
+
+# Under the widest component an estimate this many sds out has a probability below 1e-15.
+_BEYOND_GRID = 8.0
+
+
+class _Problems(Job):
+    """A lane is one start of one problem."""
+
+    estimates: Float[np.ndarray, "R J"]
+    standard_errors: Float[np.ndarray, "R J"]
+    grid: Float[np.ndarray, "R K"]
+    start: Float[np.ndarray, "R K"]
+    weights: Float[np.ndarray, " J"]
+    null_weight: Float[np.ndarray, ""]
+    key: PRNGKeyArray
+
+    def begin(self, lane: tuple[Array, Array]) -> tuple[Data, Array]:
+        problem, start = lane
+        data = prepare(
+            self.estimates[problem],
+            self.standard_errors[problem],
+            self.grid[problem],
+            null_weight=self.null_weight,
+            sample_weight=self.weights,
+        )
+        drawn = self.model.init(data, jax.random.fold_in(self.key, start))
+        return data, jnp.where(start == 0, self.start[problem], drawn)
+
+    def finish(self, data: Data, state: State) -> Array:
+        # The last steps gain less than float32 can see, so the best objective may belong to an earlier one.
+        return jnp.where(state.status == int(Status.CONVERGED), state.trial, state.params)
+
+
+def fit(
+    estimates: Any,
+    standard_errors: Any,
+    *,
+    grid: Any = None,
+    null_weight: float = 10.0,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int = 1,
+    key: Any = 0,
+    tol: float = 1e-5,
+    max_iter: int = 100,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Shrink estimates towards zero under a prior that is learnt from them (Stephens 2017).
+
+    The model is estimate_j ~ N(b_j, se_j²) with b_j ~ Σ_k mixing_k N(0, grid_k).
+
+    Args:
+        estimates: Shape (J,), or (J, R) for R separate problems. Every field then gains a leading R axis.
+        standard_errors: The same shape, or (J,) or one number for all. An estimate whose standard error is 0
+            stands as it is; one whose standard error is infinite or NaN gets the prior. Neither kind
+            informs the prior.
+        grid: The prior's variances, increasing; 0 is the point mass. By default each problem gets 0 and 31
+            variances that span its estimates.
+        null_weight: At least 1. It adds (null_weight − 1) log mixing[0] to the log-likelihood, which keeps
+            false discovery rates conservative. 1 is plain maximum likelihood.
+        sample_weight: How many times each row counts.
+        init: Starting weights, or an earlier fit's. The default is uniform.
+        n_starts: Further starts are random. The problem is concave, so they only confirm the first.
+        key: An int or a JAX key, for those starts.
+        tol: Stop when the objective is provably within this many nats of its maximum.
+        max_iter: The most Newton steps. About ten are usual.
+        progress: Whether long work shows a bar. By default it does in a terminal or notebook.
+        memory_budget: Bytes, or a size such as `"2 GB"`. The default is half of the memory.
+
+    Returns:
+        The prior and each effect's posterior.
+
+    Raises:
+        ValueError: An argument is not valid, or no estimate can inform the prior. If that holds for only
+            some problems, they get the status `DEGENERATE` and NaN results.
+    """
+    table, error_table = inputs.read_estimates(estimates, standard_errors)
+    weights = as_weights(sample_weight, table)
+    if check_positive("null_weight", null_weight) < 1:
+        raise ValueError(f"null_weight must be at least 1, which is no penalty; got {null_weight}.")
+    n_starts, dtype = check_count("n_starts", n_starts), working_dtype(table, error_table)
+
+    values = np.array(table.values.T, np.float64, order="C")
+    errors = np.array(np.broadcast_to(error_table.values.T, values.shape), np.float64, order="C")
+    used = inputs.is_informative(errors) & (weights > 0)
+    if not used.any():
+        raise ValueError(
+            "standard_errors has no positive, finite value in a weighted row, so nothing informs the prior."
+        )
+    unit = inputs.choose_units(errors)
+    inputs.check_range("standard_errors", errors / unit, dtype, also_small=True)
+    inputs.check_range("estimates", np.where(inputs.is_informative(errors), values, 0) / unit, dtype)
+    if grid is None:
+        grid = inputs.automatic_grid(values / unit, errors / unit, used) * unit**2
+    else:
+        grid = np.tile(inputs.read_grid(grid), (len(values), 1))
+        inputs.check_range("The square root of grid", np.sqrt(grid) / unit, dtype)
+        _warn_if_narrow(values[used] / np.hypot(errors[used], np.sqrt(grid[0, -1])))
+    if isinstance(init, Fit):
+        init = np.nan_to_num(init.mixing, nan=1)  # a problem that failed starts afresh
+    start = inputs.read_start(np.ones(grid.shape) if init is None else init, grid.shape)
+
+    posteriors = Posteriors.of(values, errors, start, grid, dtype)
+    job = _Problems(
+        Model(),
+        posteriors.estimates,
+        posteriors.standard_errors,
+        posteriors.grid,
+        posteriors.mixing,
+        weights.astype(dtype),
+        np.asarray(null_weight, dtype),
+        as_key(key),
+    )
+    lanes = run_lanes(
+        job,
+        np.divmod(np.arange(len(values) * n_starts, dtype=np.int32), n_starts),
+        tol=tol,
+        max_iter=max_iter,
+        progress=progress,
+        memory_budget=memory_budget,
+    )
+    require_sound(lanes.status)
+    # Densities were taken in each problem's own units.
+    shift = np.repeat((used @ weights)[:, None] * np.log(unit), n_starts, axis=0)
+    ends = Result(
+        lanes.output, lanes.objective - shift[:, 0], lanes.n_iter, lanes.status, lanes.trace - shift
+    )
+    ends = jax.tree.map(lambda leaf: leaf.reshape(len(values), n_starts, *leaf.shape[1:]), ends)
+    best = np.arange(len(values)), best_start(ends.objective, ends.status)
+    result = jax.tree.map(lambda leaf: leaf[best], ends)
+    result = result._replace(starts=Starts(ends.objective, ends.status, ends.n_iter))
+
+    mixing = np.where(is_sound(result.status)[:, None], result.params, np.nan)
+    summary, log_marginal = posteriors._replace(mixing=mixing).summarise()
+    loglik = np.where(used, log_marginal, 0) @ weights
+    fields = {
+        "estimates": values,
+        "standard_errors": errors,
+        "mixing": mixing,
+        "grid": grid,
+        "loglik": np.where(is_sound(result.status), loglik, np.nan),
+        "posterior_mean": np.where(errors == 0, values, summary.mean),
+        "posterior_sd": summary.sd,
+        "lfsr": summary.lfsr,
+        "lfdr": summary.lfdr,
+        "qvalue": tail_means(summary.lfdr, weights),
+        "svalue": tail_means(summary.lfsr, weights),
+    }
+    several = len(values) > 1
+    if not several:
+        fields, result = jax.tree.map(lambda leaf: leaf[0], (fields, result))
+        fields["loglik"] = float(fields["loglik"])
+    warn_unconverged(result.status, "problems" if several else "The fit")
+    return Fit(
+        **fields,
+        **run_fields(result),
+        null_weight=float(null_weight),
+        feature_names=None if table.rows is None else tuple(map(str, table.rows.tolist())),
+        response_names=table.columns if several else None,
+    )
+
+
+def _warn_if_narrow(scores: np.ndarray) -> None:
+    if count := np.count_nonzero(np.abs(scores) > _BEYOND_GRID):
+        warn(
+            f"grid is too narrow: {count} estimate(s) lie up to {np.abs(scores).max():.3g} sds out under its "
+            "widest variance, and will be shrunk too far. Add wider variances, or leave grid=None.",
+            DataWarning,
+        )

@@ -1,0 +1,202 @@
+"""A fitted normal means problem, and the posterior quantities that follow from it."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxem import results
+from jaxem.ash import posterior
+from jaxem.ash.blocks import per_estimate
+from jaxem.ash.inputs import choose_units
+from jaxem.em.numerics import as_key
+from jaxem.io.options import check_count, check_level
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _over_problems(function: Any, problems: tuple[Array, ...], *options: Any) -> Any:
+    """Apply a function of `posterior`'s four arrays to every block of every problem."""
+
+    def one(problem: tuple[Array, ...]) -> Any:
+        estimates, errors, mixing, grid = problem
+        return per_estimate(lambda x, se: function(x, se**2, mixing, grid, *options), estimates, errors)
+
+    return jax.lax.map(one, problems)
+
+
+def _summary_and_marginal(*problem: Array) -> tuple[posterior.Summary, Array]:
+    return posterior.summarise(*problem), posterior.components(*problem).log_marginal
+
+
+def _interval(
+    estimates: Array, variances: Array, mixing: Array, grid: Array, tail: Array
+) -> tuple[Array, Array]:
+    # The upper end comes from the mirror image, because 1 − tail would round.
+    lower, mirrored = jax.vmap(lambda x: posterior.quantile(x, variances, mixing, grid, tail))(
+        jnp.stack([estimates, -estimates])
+    )
+    return lower, 0 - mirrored
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _draw(problems: tuple[Array, ...], key: Array, n_draws: int) -> Array:
+    def one(problem: tuple[Array, ...]) -> Array:
+        estimates, errors, mixing, grid, key = problem
+
+        def block(x: Array, se: Array, rows: Array) -> Array:
+            return posterior.sample(x, se**2, mixing, grid, jax.random.fold_in(key, rows[0]), n_draws)
+
+        return per_estimate(block, estimates, errors, jnp.arange(len(estimates)))
+
+    return jax.lax.map(one, (*problems, jax.random.split(key, len(problems[0]))))
+
+
+class Posteriors(NamedTuple):
+    """Problems with a leading axis, in units that keep float32 in range. Results are in the user's units."""
+
+    estimates: np.ndarray
+    standard_errors: np.ndarray
+    mixing: np.ndarray
+    grid: np.ndarray
+    unit: np.ndarray
+
+    @classmethod
+    def of(
+        cls, estimates: np.ndarray, errors: np.ndarray, mixing: np.ndarray, grid: np.ndarray, dtype: Any
+    ) -> Posteriors:
+        unit = choose_units(np.atleast_2d(errors))
+        # Only the sign of an exact estimate matters here, and its size may be out of range.
+        scaled = np.where(errors == 0, np.sign(estimates), np.where(np.isfinite(errors), estimates / unit, 0))
+        arrays = scaled, errors / unit, np.atleast_2d(mixing), grid / unit**2
+        return cls._make([*(array.astype(dtype) for array in arrays), unit])
+
+    def summarise(self) -> tuple[posterior.Summary, np.ndarray]:
+        summary, log_marginal = jax.tree.map(np.array, _over_problems(_summary_and_marginal, self[:4]))
+        summary = summary._replace(mean=summary.mean * self.unit, sd=summary.sd * self.unit)
+        return summary, log_marginal - np.log(self.unit)
+
+    def interval(self, level: float) -> list[np.ndarray]:
+        return [np.asarray(end) * self.unit for end in _over_problems(_interval, self[:4], (1 - level) / 2)]
+
+    def sample(self, key: Array, n_draws: int) -> np.ndarray:
+        return np.moveaxis(np.asarray(_draw(self[:4], key, n_draws)), 1, 0) * self.unit
+
+
+def tail_means(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each rate, the weighted mean of those in its row that are no larger: q-values, from lfdr."""
+    order = np.argsort(rates, axis=1)
+    ranked, counts = np.take_along_axis(rates, order, axis=1), weights[order]
+    total = counts.cumsum(axis=1)
+    means = np.divide((ranked * counts).cumsum(axis=1), total, out=ranked.astype(np.float64), where=total > 0)
+    # Equal rates all take the mean at the last of them.
+    last = np.where(np.diff(ranked, append=np.inf) != 0, np.arange(rates.shape[1]), rates.shape[1])
+    last = np.minimum.accumulate(last[:, ::-1], axis=1)[:, ::-1]
+    restored = np.empty_like(rates)
+    np.put_along_axis(restored, order, np.take_along_axis(means, last, axis=1), axis=1)
+    return restored
+
+
+@results.record("ash.Fit")
+class Fit(results.Fit):
+    """The prior and the posteriors of a normal means problem. R problems give every array a leading R axis.
+
+    Attributes:
+        mixing: The prior's weights, (K,).
+        grid: Its variances, (K,).
+        loglik: The marginal log-likelihood. `trace` adds the penalty of `null_weight` to it.
+        posterior_mean: Each effect's shrunken estimate, (J,).
+        posterior_sd: Its posterior standard deviation.
+        lfsr: The local false sign rate, min(P(b ≥ 0), P(b ≤ 0)).
+        lfdr: The local false discovery rate, P(b = 0).
+        qvalue: The mean lfdr of all estimates whose lfdr is no larger.
+        svalue: The same for lfsr.
+        estimates: The estimates that were fitted.
+        standard_errors: Their standard errors.
+        null_weight: The `null_weight` of the fit.
+        feature_names: The labels of the rows of `estimates`, or None.
+        response_names: The names of its columns if there are several, or None.
+    """
+
+    mixing: np.ndarray
+    grid: np.ndarray
+    loglik: Any
+    posterior_mean: np.ndarray
+    posterior_sd: np.ndarray
+    lfsr: np.ndarray
+    lfdr: np.ndarray
+    qvalue: np.ndarray
+    svalue: np.ndarray
+    estimates: np.ndarray
+    standard_errors: np.ndarray
+    null_weight: float
+    feature_names: tuple[str, ...] | None = None
+    response_names: tuple[str, ...] | None = None
+
+    def _posteriors(self) -> Posteriors:
+        dtype = jax.dtypes.canonicalize_dtype(self.mixing.dtype)
+        return Posteriors.of(self.estimates, self.standard_errors, self.mixing, self.grid, dtype)
+
+    def _as_effects(self, values: np.ndarray) -> np.ndarray:
+        """Give values with the last axes (R, J) the fit's own shape, its exact estimates and its failures."""
+        values = values.reshape(*values.shape[:-2], *self.estimates.shape)
+        values = np.where(np.isnan(self.posterior_mean), np.nan, values)
+        return np.where(self.standard_errors == 0, self.estimates, values)
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Equal-tailed credible intervals. An end is exactly 0 where it falls in the point mass.
+
+        Args:
+            level: The posterior probability to cover, between 0 and 1.
+
+        Returns:
+            The lower and upper ends, each shaped like `posterior_mean`.
+        """
+        lower, upper = self._posteriors().interval(check_level("level", level))
+        return self._as_effects(lower), self._as_effects(upper)
+
+    def sample(self, n_draws: int = 1000, *, key: Any = 0) -> np.ndarray:
+        """Independent draws of the effects from their posteriors, with a leading axis for the draw.
+
+        Args:
+            n_draws: How many.
+            key: An int or a JAX key.
+        """
+        return self._as_effects(self._posteriors().sample(as_key(key), check_count("n_draws", n_draws)))
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """One row an estimate, with its posterior summaries and a credible interval at `level`."""
+        import pandas as pd
+
+        n_problems, n_estimates = np.atleast_2d(self.estimates).shape
+        columns: dict[str, Any] = {}
+        if self.estimates.ndim > 1:
+            columns["response"] = np.repeat(self.response_names or np.arange(n_problems), n_estimates)
+        columns["feature"] = np.tile(self.feature_names or np.arange(n_estimates), n_problems)
+        lower, upper = self.interval(level)
+        numbers = {
+            "estimate": self.estimates,
+            "standard_error": self.standard_errors,
+            "posterior_mean": self.posterior_mean,
+            "posterior_sd": self.posterior_sd,
+            "lower": lower,
+            "upper": upper,
+            "lfsr": self.lfsr,
+            "svalue": self.svalue,
+            "lfdr": self.lfdr,
+            "qvalue": self.qvalue,
+        }
+        return pd.DataFrame(columns | {name: value.ravel() for name, value in numbers.items()})
+
+    def _headline(self) -> dict[str, Any]:
+        if self.estimates.ndim > 1:
+            return {"n_problems": len(self.estimates), "n_estimates": self.estimates.shape[1]}
+        null_share = float(self.mixing[self.grid == 0].sum())
+        return {"n_estimates": len(self.estimates), "null_share": null_share, "loglik": self.loglik}
