@@ -23,6 +23,12 @@ LONGEST_ROUND = 64
 WORKSPACE_PER_DATA = 8
 # Compiled jobs kept for reuse.
 CACHED_JOBS = 256
+# For CPUs. The older emitters, in one module, compile about twice as fast and run as fast.
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 class Signature(NamedTuple):
@@ -159,6 +165,18 @@ def measure(signature: Signature) -> tuple[Footprint, Any]:
     return Footprint(count_bytes(signature.arrays), resident, workspace, count_bytes(returned)), returned
 
 
+@functools.cache
+def compiler_options(platform: str) -> dict[str, Any] | None:
+    """The options for this platform, if the installed XLA still knows them."""
+    if platform != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return CPU_OPTIONS
+
+
 @functools.lru_cache(CACHED_JOBS)
 def compile_programs(signature: Signature, plan: Plan) -> Programs:
     """Compile every program that the plan can need, so that no later value of the data brings another."""
@@ -177,7 +195,13 @@ def compile_programs(signature: Signature, plan: Plan) -> Programs:
             specs = (PartitionSpec(), *[by_lane] * len(batched))
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_lane, check_vma=False)
         shardings = (replicated, *[sharded] * len(batched))
-        jitted = jax.jit(function, in_shardings=shardings, out_shardings=sharded, donate_argnums=donate)
+        jitted = jax.jit(
+            function,
+            in_shardings=shardings,
+            out_shardings=sharded,
+            donate_argnums=donate,
+            compiler_options=compiler_options(plan.devices[0].platform),
+        )
         return jitted.lower(common, *batched)
 
     def begin(arrays: list[Any], lanes: Any) -> Any:

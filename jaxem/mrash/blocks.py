@@ -1,0 +1,54 @@
+"""A dense X, stored as the blocks of columns that a sweep visits."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+# On a CPU, larger blocks speed up the products and slow down the updates within a block.
+CPU_BLOCK = 32
+# On an accelerator a block is updated at once, so fewer and larger blocks mean fewer dependent steps.
+ACCELERATOR_BLOCK = 256
+
+
+def block_shape(p: int) -> tuple[int, int]:
+    """The number of blocks and their size, as even as can be."""
+    count = -(-p // (CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK))
+    return count, -(-p // count)
+
+
+class Blocks(eqx.Module):
+    """The columns of X in visiting order, padded with zero columns to fill the last block."""
+
+    values: Float[Array, "blocks size n"]
+    n_columns: int = eqx.field(static=True)
+    order: Int[Array, " p"] | None = None
+
+    @classmethod
+    def of(cls, X: Float[Array, "n p"]) -> "Blocks":
+        n, p = X.shape
+        count, size = block_shape(p)
+        return cls(jnp.pad(X.T, ((0, count * size - p), (0, 0))).reshape(count, size, n), p)
+
+    def split(self, vector: Float[Array, " p"]) -> Float[Array, "blocks size"]:
+        """A value for each column, laid out like the columns."""
+        count, size, _ = self.values.shape
+        ordered = vector if self.order is None else vector[self.order]
+        return jnp.pad(ordered, (0, count * size - self.n_columns)).reshape(count, size)
+
+    def merge(self, blocks: Float[Array, "blocks size"]) -> Float[Array, " p"]:
+        """The inverse of `split`."""
+        ordered = blocks.ravel()[: self.n_columns]
+        return ordered if self.order is None else jnp.zeros_like(ordered).at[self.order].set(ordered)
+
+    def reorder(self, order: Int[Array, " p"]) -> "Blocks":
+        """A copy whose columns, now in their given order, are visited in `order`."""
+        rows = self.values.reshape(-1, self.values.shape[-1])
+        padded = jnp.concatenate([order, jnp.arange(self.n_columns, len(rows), dtype=order.dtype)])
+        return Blocks(rows[padded].reshape(self.values.shape), self.n_columns, order)
+
+    def matvec(self, coef: Float[Array, " p"]) -> Float[Array, " n"]:
+        return self.split(coef).ravel() @ self.values.reshape(-1, self.values.shape[-1])
+
+    def rmatvec(self, rows: Float[Array, " n"]) -> Float[Array, " p"]:
+        return self.merge(self.values.reshape(-1, self.values.shape[-1]) @ rows)

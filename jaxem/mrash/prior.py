@@ -1,0 +1,71 @@
+"""The adaptive shrinkage prior as the sweep sees it: its grid, and the likelihood of each component.
+
+For a column of unit length, z ~ Σ_k π_k N(0, σ² (1 + w s_k)). With a_k = 1 / (1 + w s_k), component k has a
+density proportional to √a_k exp(−a_k z² / 2σ²), and shrinks z by the factor 1 − a_k. This is
+`jaxem.ash.posterior` with the logarithms taken out, since it runs for every coordinate of every sweep.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxem.mrash.data import Design, inverse
+
+# The default grid, in units of n / median(w) (Kim, Wang, Carbonetto and Stephens 2024).
+DEFAULT_GRID = (2 ** (np.arange(20) / 20) - 1) ** 2
+# The grid stretches when an effect's square is this many times the widest variance, at a cost near one nat.
+OUTGROWN = 4.0
+
+
+def default_grid(design: Design) -> Float[Array, " K"]:
+    """The grid before any stretching."""
+    return jnp.asarray(DEFAULT_GRID, design.w.dtype) * design.base_grid
+
+
+def needed_variance(design: Design, effects: Float[Array, " p"], sigma2: Array) -> Float[Array, ""]:
+    """The grid variance that would suit the largest effect."""
+    return jnp.max(effects**2 * inverse(design.w)) / sigma2
+
+
+def stretch(grid: Float[Array, " K"], needed: Float[Array, ""]) -> Float[Array, " K"]:
+    """Widen an outgrown grid geometrically up to `needed`. Its two narrowest variances stay."""
+    powers = np.linspace(0, 1, len(grid) - 1)
+    factors = (needed / grid[-1]) ** jnp.asarray(np.r_[0, powers], grid.dtype)
+    return jnp.where(needed > OUTGROWN * grid[-1], grid * factors, grid)
+
+
+def occupied(grid: Float[Array, " K"], mixing: Float[Array, " K"]) -> Float[Array, " K"]:
+    """The grid, with weightless components at its wide end pulled in to the widest that has weight.
+
+    Densities are taken relative to the last component's, so they cannot all underflow.
+    """
+    has_weight = mixing > jnp.finfo(mixing.dtype).tiny ** 0.5
+    return jnp.minimum(grid, jnp.max(jnp.where(has_weight, grid, 0)))
+
+
+def likelihoods(
+    z: Float[Array, " p"], w: Float[Array, " p"], grid: Float[Array, " K"], sigma2: Array
+) -> tuple[Float[Array, "K p"], Float[Array, " p"]]:
+    """√(2πσ²) times each component's density at z, as a relative value and a log factor for each column."""
+    half_square = z**2 / (2 * sigma2)
+    root = jax.lax.rsqrt(1 + grid[:, None] * w)
+    widest = 1 / (1 + grid[-1] * w)
+    return root * jnp.exp(half_square * (widest - root**2)), -half_square * widest
+
+
+def shrinkage_table(
+    w: Float[Array, " size"], grid: Float[Array, " K"], mixing: Float[Array, " K"], sigma2: Array
+) -> tuple[Float[Array, "size K"], Float[Array, "size 2 K"]]:
+    """What `posterior_mean` needs for each column of a block."""
+    spread = w[:, None] * grid
+    kept = 1 / (1 + spread)
+    heights = mixing * jnp.sqrt(kept)
+    return (kept[:, -1:] - kept) / (2 * sigma2), jnp.stack([heights, heights * spread * kept], axis=1)
+
+
+def posterior_mean(z: Float[Array, ""], table: tuple[Float[Array, " K"], Float[Array, "2 K"]]) -> Array:
+    """E[effect | z] for one column."""
+    rates, heights = table
+    total, shrunk = jnp.sum(heights * jnp.exp(rates * z**2), axis=1)
+    return z * shrunk / total

@@ -1,0 +1,86 @@
+"""One pass of coordinate updates over all columns, a block at a time.
+
+Columns are scaled to unit length, so a coordinate's least squares estimate is z = effect + xᵀr. One product
+gives xᵀr for a whole block; the updates within it need only its correlations; a second product brings the
+residual up to date. The iterates are those of the column-by-column loop, and under `vmap` both products are
+matrix products over all lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxem.mrash.data import Data, inverse
+
+Form = Literal["auto", "sequential", "parallel"]
+# Maps z, and the slice of a table that belongs to its column, to the new effect.
+Rule = Callable[[Array, Any], Array]
+# Maps the values of a block's columns to a rule's table, with a leading axis for the columns.
+Tabulate = Callable[[Array], Any]
+
+# Before they settle, the parallel form's guesses can grow without bound. They are clipped at this many times
+# the block's scale, far beyond any true step, so that they never overflow.
+GUESS_LIMIT = 1e4
+
+
+def _sequential(rule: Rule, table: Any, correlations: Array, z: Array, old: Array) -> tuple[Array, Array]:
+    def update(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def pick(array: Array) -> Array:
+            return jax.lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)
+
+        z, new = carry
+        effect = rule(pick(z), jax.tree.map(pick, table))
+        return z - pick(correlations) * (effect - pick(old)), jnp.where(positions == j, effect, new)
+
+    positions = jnp.arange(len(z))
+    return jax.lax.fori_loop(0, len(z), update, (z, old))
+
+
+def _parallel(rule: Rule, table: Any, correlations: Array, z: Array, old: Array) -> tuple[Array, Array]:
+    """The same result, as the fixed point of a triangular system. Round k makes the first k effects exact."""
+    scale = jnp.max(jnp.abs(z) + jnp.abs(old))
+
+    def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        rounds, _, guess, _ = carry
+        estimates = z - (guess - old) @ correlations
+        new = jnp.clip(jax.vmap(rule)(estimates, table), -GUESS_LIMIT * scale, GUESS_LIMIT * scale)
+        return rounds + 1, estimates, new, jnp.max(jnp.abs(new - guess)) > jnp.finfo(z.dtype).eps * scale
+
+    start = (jnp.int32(0), z, old, jnp.asarray(True))
+    return jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < len(z)), refine, start)[1:3]
+
+
+def sweep(
+    data: Data,
+    effects: Float[Array, " p"],
+    fitted: Float[Array, " n"],
+    columns: Float[Array, " p"],
+    tabulate: Tabulate,
+    rule: Rule,
+    form: Form,
+) -> tuple[Float[Array, " p"], Float[Array, " p"], Float[Array, " n"]]:
+    """Update every effect in turn. Returns each one's z, the new effects and the new X b."""
+    design, matrix = data.design, data.design.matrix
+
+    def update(*args: Array) -> tuple[Array, Array]:
+        def using(method: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda values, *rest: method(rule, tabulate(values), *rest)
+
+        if form == "auto":
+            return jax.lax.platform_dependent(*args, cpu=using(_sequential), default=using(_parallel))
+        return using(_sequential if form == "sequential" else _parallel)(*args)
+
+    def visit(residual: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        x, correlations, to_unit, values, old = block
+        weighted = design.rows.scale(design.rows.project(residual))
+        z, new = update(values, correlations, old + to_unit * (weighted @ x.T), old)
+        return residual - (to_unit * (new - old)) @ x, (z, new)
+
+    by_column = (matrix.split(vector) for vector in (inverse(design.norms), columns, effects))
+    residual, (z, new) = jax.lax.scan(
+        visit, data.y - fitted, (matrix.values, design.correlations, *by_column)
+    )
+    return matrix.merge(z), matrix.merge(new), data.y - residual
