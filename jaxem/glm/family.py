@@ -1,0 +1,128 @@
+"""What the species fits ask of a response distribution."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+# A size, shape or precision below exp(−12) puts all but a few in 100,000 observations at zero.
+LEAST_LOG_SHAPE = -12.0
+
+
+class Family(eqx.Module):
+    """A response distribution and its link.
+
+    A subclass sets `name`, `link` and `support` and writes `allows`, `kernel`, `sample` and `cdf`. If it has
+    dispersion parameters it also names them and writes `start`. Derivatives are automatic.
+
+    The methods act on each observation and broadcast. `eta` is the linear predictor. `dispersion` has a
+    leading axis with one unconstrained entry for each name in `dispersion_names`. `trials` is None unless
+    `has_trials` is set.
+
+    Attributes:
+        name: What `family=` calls it.
+        link: "log", "logit" or "identity".
+        support: The responses that it allows, in words, for error messages.
+        discrete: Whether responses are whole numbers.
+        has_trials: Whether responses are counts out of `trials`.
+        dispersion_names: The entries of `dispersion`, as the result's attributes call them.
+        limits: Bounds that the responses never reach, even after rounding; None where there is no such bound.
+        temporaries: About how many arrays of the size of the data its derivatives hold at once.
+    """
+
+    name: ClassVar[str]
+    link: ClassVar[str]
+    support: ClassVar[str]
+    discrete: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    dispersion_names: ClassVar[tuple[str, ...]] = ()
+    limits: ClassVar[tuple[float | None, float | None]] = (None, None)
+    temporaries: ClassVar[int] = 16
+
+    @property
+    def n_dispersion(self) -> int:
+        """The number of dispersion parameters that a species has."""
+        return len(self.dispersion_names)
+
+    def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
+        """Whether each response is in the support."""
+        raise NotImplementedError
+
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+        """The log density, or only those of its terms that depend on `eta`."""
+        raise NotImplementedError
+
+    def normaliser(self, y: Array, dispersion: Array, trials: Any) -> Array:
+        """The rest of the log density."""
+        return jnp.zeros_like(y)
+
+    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:
+        """A response for each entry of `eta`."""
+        raise NotImplementedError
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+        """P(Y ≤ y), in NumPy."""
+        raise NotImplementedError
+
+    def start(self, mean: Array, variance: Array) -> Float[Array, "q J"]:
+        """A first dispersion, from each species' mean and variance over the sites."""
+        return jnp.zeros((0, *mean.shape), mean.dtype)
+
+    def bounds(self, start: Array, mean: Array) -> tuple[Float[Array, "q J"], Float[Array, "q J"]]:
+        """The least and greatest dispersion. The default suits the log of a shape or a precision."""
+        sharpest = -math.log(jnp.finfo(start.dtype).eps)
+        return jnp.full_like(start, LEAST_LOG_SHAPE), jnp.full_like(start, sharpest)
+
+    def natural(self, dispersion: np.ndarray) -> np.ndarray:
+        """The dispersion parameters as users know them."""
+        return np.exp(dispersion)
+
+    def unit(self, dispersion: Array) -> Any:
+        """A difference in `eta` that is neither large nor small."""
+        return jnp.ones(dispersion.shape[1:], dispersion.dtype)
+
+    def log_density(self, y: Array, eta: Array, dispersion: Array, trials: Any = None) -> Array:
+        """The log of the density or probability of `y`."""
+        return self.kernel(y, eta, dispersion, trials) + self.normaliser(y, dispersion, trials)
+
+    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> tuple[Array, Array]:
+        """The log density's slope in `eta`, and minus its second derivative."""
+        ones = jnp.ones_like(eta)
+
+        def slope(at: Array) -> Array:
+            return jax.jvp(lambda e: self.kernel(y, e, dispersion, trials), (at,), (ones,))[1]
+
+        score, bend = jax.jvp(slope, (eta,), (ones,))
+        return score, -bend
+
+    def below(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+        """P(Y < y), in NumPy."""
+        return self.cdf(y - 1 if self.discrete else y, eta, dispersion, trials)
+
+    def mean(self, eta: Any) -> Any:
+        """The inverse link, in NumPy or JAX as `eta` is. With trials, the mean of one trial."""
+        if self.link == "identity":
+            return eta
+        xp = jnp if isinstance(eta, jax.Array) else np
+        return xp.exp(eta if self.link == "log" else -xp.logaddexp(0, -eta))
+
+    def predictor(self, mean: Array) -> Array:
+        """The link."""
+        if self.link == "identity":
+            return mean
+        return jnp.log(mean) if self.link == "log" else jnp.log(mean) - jnp.log1p(-mean)
+
+    def inside(self, y: Any) -> Any:
+        """Move responses that rounding put on a bound of the support back inside it."""
+        (low, high), precision = self.limits, np.finfo(y.dtype)
+        if low is None and high is None:
+            return y
+        # The square root leaves room to divide by a mean.
+        return y.clip(
+            None if low is None else low + float(precision.tiny) ** 0.5,
+            None if high is None else high - float(precision.epsneg),
+        )

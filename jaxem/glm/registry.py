@@ -1,0 +1,31 @@
+"""Families by name."""
+
+from jaxem.glm.continuous import Beta, Gamma, Gaussian
+from jaxem.glm.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from jaxem.glm.family import Family
+from jaxem.glm.tweedie import Tweedie
+
+FAMILIES: dict[str, Family] = {
+    family.name: family()
+    for family in (Bernoulli, Binomial, Poisson, NegativeBinomial, Gaussian, Gamma, Beta, Tweedie)
+}
+_BUILT_IN = frozenset(FAMILIES)
+
+
+def get_family(family: str | Family) -> Family:
+    """The family of that name, or the given one.
+
+    A fit holds only its family's name. So an instance of your own `Family` subclass is remembered under its
+    `name`, and must pass through here again before a saved fit can predict in another process.
+    """
+    if isinstance(family, Family):
+        if family.name in _BUILT_IN and type(family) is not type(FAMILIES[family.name]):
+            raise ValueError(f"family {type(family).__name__} needs a name of its own, not {family.name!r}.")
+        FAMILIES[family.name] = family
+        return family
+    if isinstance(family, str) and family in FAMILIES:
+        return FAMILIES[family]
+    raise ValueError(
+        f"family must be one of {', '.join(map(repr, FAMILIES))}, or an instance of a subclass of "
+        f"jaxem.glm.Family; got {family!r}."
+    )

@@ -1,0 +1,203 @@
+"""A survey on the working scale: standardised covariates, and a row of responses for each species."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxem.em.numerics import full_precision
+from jaxem.glm.family import Family
+
+T = TypeVar("T")
+
+# Cells of Y worked on at once. On a CPU they stay in cache, and a slow species holds up few others.
+CPU_CELLS = 2**16
+# An accelerator wants few, large steps.
+ACCELERATOR_CELLS = 2**23
+# With fewer species than this the matrix products are bound by memory.
+FEWEST_SPECIES = 16
+
+
+class Sites(NamedTuple):
+    """The data of all species' fits.
+
+    A species' parameters are ordered as its dispersion, then one for each column of `effects` and of `X`.
+    `offset`, `trials` and `weights` have one row if all species share them.
+    """
+
+    effects: Float[Array, "N e"]  # the intercept, then the covariates whose slopes no archetype shares
+    X: Float[Array, "N d"]
+    Y: Float[Array, "J N"]
+    offset: Float[Array, "#J N"] | None = None
+    trials: Float[Array, "#J N"] | None = None
+    weights: Float[Array, "#J N"] | None = None
+
+    @property
+    def n_species(self) -> int:
+        return self.Y.shape[0]
+
+    @property
+    def n_slopes(self) -> int:
+        return self.X.shape[1]
+
+    def n_own(self, family: Family) -> int:
+        """How many parameters come before the slopes."""
+        return family.n_dispersion + self.effects.shape[1]
+
+    def columns(self) -> Float[Array, "N e+d"]:
+        """The design matrix."""
+        return jnp.concatenate([self.effects, self.X], axis=1)
+
+    def weigh(self, terms: Float[Array, "J N"]) -> Float[Array, "J N"]:
+        """Terms times their weights. One of weight 0 vanishes even if it overflowed."""
+        return terms if self.weights is None else jnp.where(self.weights > 0, self.weights * terms, 0)
+
+    def predictor(
+        self, coefficients: Float[Array, "J m"], columns: Float[Array, "N m"]
+    ) -> Float[Array, "J N"]:
+        """The linear predictor, offset included."""
+        eta = coefficients @ columns.T
+        return eta if self.offset is None else eta + self.offset
+
+
+class Scaling(NamedTuple):
+    """What `standardise` took out of the data."""
+
+    x_center: Any
+    x_scale: Any
+    effect_center: Any
+    effect_scale: Any
+    y_center: Any  # for each species; 0 unless the link is the identity
+    offset_center: Any  # for each species
+
+
+def standardise(
+    X: Any,
+    Y: Any,
+    family: Family,
+    *,
+    offset: Any = None,
+    trials: Any = None,
+    effects: Any = None,
+    weights: Any = None,
+    dtype: Any = None,
+) -> tuple[Sites, Scaling]:
+    """Centre and scale a survey. Traceable; NumPy input is standardised in float64 whatever the dtype.
+
+    Args:
+        X: Covariates, (N, d), without an intercept.
+        Y: Responses, (N, J). They may be anything, NaN included, where the weight is 0.
+        family: The response distribution.
+        offset: A scalar, (N,) or (N, J).
+        trials: Likewise, for the binomial.
+        effects: Covariates whose slopes belong to each species, (N, e).
+        weights: Frequencies, a scalar, (N,) or (N, J).
+        dtype: The precision of the result. By default that of `X`, or JAX's if `X` is not of floats.
+    """
+    if family.has_trials != (trials is not None):
+        raise ValueError(f"family {family.name!r} {'needs' if family.has_trials else 'takes no'} trials.")
+    traced = any(isinstance(a, jax.core.Tracer) for a in (X, Y, offset, trials, effects, weights))  # pyright: ignore[reportAttributeAccessIssue]
+    xp: Any = jnp if traced else np
+    X, Y = xp.asarray(X), xp.asarray(Y)
+    if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y):
+        raise ValueError(
+            f"X and Y must be matrices with a row a site; their shapes are {X.shape} and {Y.shape}."
+        )
+    if dtype is None:
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if X.dtype == np.float32 else np.float64)
+    exact, (n_sites, n_species) = dtype if traced else np.float64, Y.shape
+
+    def by_species(value: Any) -> Any:
+        value = xp.asarray(value, exact)
+        rows = value.T if value.ndim == 2 else value.reshape(1, -1)
+        return xp.broadcast_to(rows, (len(rows), n_sites))
+
+    offset, trials, weights = (None if a is None else by_species(a) for a in (offset, trials, weights))
+    cell_weights = xp.ones((1, n_sites), exact) if weights is None else weights
+    Y = Y.T if weights is None else xp.where(weights > 0, Y.T, 0 if family.limits[0] is None else 0.5)
+
+    def center(rows: Any) -> Any:
+        total = cell_weights.sum(axis=1)
+        return (cell_weights * rows).sum(axis=1) / xp.where(total > 0, total, 1)
+
+    y_center = offset_center = xp.zeros(n_species, exact)
+    if family.link == "identity":
+        y_center = center(Y)
+        Y = Y - y_center[:, None]
+    if offset is not None:
+        middle = (
+            center(offset) if len(offset) > 1 else xp.average(offset[0], weights=cell_weights.max(0))[None]
+        )
+        offset, offset_center = offset - middle[:, None], offset_center + middle
+
+    share = cell_weights.max(axis=0) / cell_weights.max(axis=0).sum()
+    X, x_center, x_scale = _scale_columns(X.astype(exact), share, xp)
+    effects = xp.zeros((n_sites, 0), exact) if effects is None else xp.asarray(effects, exact)
+    effects, effect_center, effect_scale = _scale_columns(effects, share, xp)
+    effects = xp.concatenate([xp.ones((n_sites, 1), exact), effects], axis=1)
+
+    def cast(value: Any) -> Any:
+        return value.astype(dtype) if traced else np.asarray(value, dtype, order="C")
+
+    sites = jax.tree.map(cast, Sites(effects, X, Y, offset, trials, weights))
+    sites = sites._replace(Y=family.inside(sites.Y))
+    scaling = Scaling(x_center, x_scale, effect_center, effect_scale, y_center, offset_center)
+    return sites if traced else jax.device_put(sites), scaling
+
+
+def _scale_columns(columns: Any, share: Any, xp: Any) -> tuple[Any, Any, Any]:
+    center = (share[:, None] * columns).sum(axis=0)
+    # A second pass recovers what rounding took from the mean of large numbers.
+    center = center + (share[:, None] * (columns - center[None])).sum(axis=0)
+    centred = columns - center[None]
+    scale = xp.sqrt((share[:, None] * centred**2).sum(axis=0))
+    scale = xp.where(scale > 0, scale, 1)
+    return centred / scale[None], center, scale
+
+
+@full_precision
+def simulate(family: Family, sites: Sites, theta: Float[Array, "J p"], key: PRNGKeyArray) -> Sites:
+    """The same sites with new responses, drawn from each species' parameters."""
+    q = family.n_dispersion
+    eta = sites.predictor(theta[:, q:], sites.columns())
+    if sites.weights is not None:
+        eta = jnp.where(sites.weights > 0, eta, 0)
+    return sites._replace(Y=family.sample(key, eta, theta[:, :q].T[:, :, None], sites.trials))
+
+
+def batch_width(n_species: int, cells_each: int) -> int:
+    """How many species to work on at once, evened out over the batches."""
+    cells = CPU_CELLS if jax.default_backend() == "cpu" else ACCELERATOR_CELLS
+    n_batches = -(-n_species // max(FEWEST_SPECIES, cells // cells_each))
+    return -(-n_species // n_batches)
+
+
+def take_species(sites: Sites, take: Callable[[Any], Any]) -> Sites:
+    """Apply `take` to every array that has a row for each species."""
+    rows = {name: getattr(sites, name) for name in ("Y", "offset", "trials", "weights")}
+    return sites._replace(**{name: take(a) for name, a in rows.items() if a is not None and len(a) > 1})
+
+
+def map_species(function: Callable[..., T], sites: Sites, *by_species: Any, width: int) -> T:
+    """Call `function(sites, *by_species)` on `width` species at a time, and join its results."""
+    n_species = sites.n_species
+    if width >= n_species:
+        return function(sites, *by_species)
+
+    def batch(first: Array) -> T:
+        def take(rows: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(rows, first, width)
+
+        return function(take_species(sites, take), *jax.tree.map(take, by_species))
+
+    # The last batch overlaps the one before it, which saves a padded copy of the data.
+    firsts = np.minimum(np.arange(0, n_species, width), n_species - width)
+    overlap = len(firsts) * width - n_species
+
+    def join(batches: Array) -> Array:
+        return jnp.concatenate([jax.lax.collapse(batches[:-1], 0, 2), batches[-1, overlap:]])
+
+    return jax.tree.map(join, jax.lax.map(batch, firsts))
