@@ -1,0 +1,208 @@
+"""The binomial mixture's front door."""
+
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._problem import Problem, RunOptions, count_starts
+from jaxem.classic._records import LikelihoodFit
+from jaxem.classic.binomial_mixture.model import Model, Params, prepare
+from jaxem.errors import DataWarning
+from jaxem.io.options import check_count
+from jaxem.io.tables import as_vector, as_weights, working_dtype
+
+# Finds, nine times in ten, an optimum that one start in seven reaches.
+N_STARTS = 16
+
+
+class Rows(NamedTuple):
+    """Checked input."""
+
+    successes: np.ndarray
+    trials: np.ndarray
+    known: np.ndarray | None
+    weights: np.ndarray
+    dtype: np.dtype
+
+
+def read_rows(successes: Any, trials: Any, n_components: int, known: Any, sample_weight: Any) -> Rows:
+    """Check the arguments that describe the rows."""
+    check_count("n_components", n_components)
+    successes = _inputs.check_counts(as_vector(successes, "successes"), "successes")
+    trials = _inputs.check_counts(_inputs.as_column(trials, "trials", successes, "successes"), "trials")
+    _inputs.refuse(successes, successes.values > trials.values, "successes must not exceed trials")
+    if known is not None:
+        known = _inputs.as_column(known, "known", successes, "successes", allow_nan=True)
+        coins = np.nan_to_num(known.values, nan=-1)
+        message = (
+            f"known must hold a component from 0 to {n_components - 1}, or -1 or NaN where it is unknown"
+        )
+        _inputs.refuse(known, ~np.isin(coins, np.arange(-1, n_components)), message)
+        known = coins.astype(np.int32)
+    weights = as_weights(sample_weight, successes)
+    return Rows(successes.values, trials.values, known, weights, working_dtype(successes))
+
+
+def make_problem(rows: Rows, n_components: int, mixing: Any, *, repeat: bool = False) -> Problem:
+    """The model and its data."""
+    weights, successes, trials, known = _inputs.select_rows(rows.weights, *rows[:3], repeat=repeat)
+    if not trials.any():
+        raise ValueError("trials is 0 in every row, which leaves nothing to fit.")
+    anchored = None if known is None else np.isin(np.arange(n_components), known)
+    if mixing is not None:
+        mixing = _inputs.check_simplex(_inputs.as_shaped(mixing, "mixing", (n_components,)), "mixing")
+        if not mixing.all():
+            raise ValueError("mixing has a weight of 0. Leave that component out.")
+        mixing = mixing.astype(rows.dtype)
+    data = prepare(*(values.astype(rows.dtype) for values in (successes, trials, weights)), known)
+    return Problem(Model(n_components, mixing, anchored), data, rows.dtype, float(weights.sum()))
+
+
+def is_exchangeable(model: Model) -> bool:
+    """Whether every order of the coins gives the same likelihood."""
+    equal = model.mixing is None or np.ptp(np.asarray(model.mixing)) == 0
+    return bool(equal and (model.anchored is None or not np.any(model.anchored)))
+
+
+def _posterior(rows: Rows, probs: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    successes, failures = rows.successes[:, None], (rows.trials - rows.successes)[:, None]
+    tiny = np.finfo(float).tiny  # a row that no coin can give goes to the nearest
+    joint = np.log(mixing + tiny) + successes * np.log(probs + tiny) + failures * np.log(1 - probs + tiny)
+    if rows.known is not None:
+        joint[(rows.known[:, None] >= 0) & (rows.known[:, None] != np.arange(len(probs)))] = -np.inf
+    return special.softmax(joint, axis=1)
+
+
+@results.record("binomial_mixture.Fit")
+class Fit(LikelihoodFit):
+    """A mixture of K coins. It also has `loglik`, `df`, `aic` and `bic`.
+
+    Attributes:
+        probs: Each coin's probability of success.
+        mixing: Each coin's weight.
+        posterior: The probability that each row came from each coin, shape (n, K).
+        fixed_mixing: Whether the weights were given rather than estimated.
+        known: The coin that was given for each row, or -1; None if none were.
+    """
+
+    probs: np.ndarray
+    mixing: np.ndarray
+    posterior: np.ndarray
+    fixed_mixing: bool
+    known: np.ndarray | None
+
+    def predict_proba(self, successes: Any, trials: Any) -> np.ndarray:
+        """The probability that each new row came from each coin, shape (m, K)."""
+        return _posterior(read_rows(successes, trials, len(self.probs), None, None), self.probs, self.mixing)
+
+    def predict(self, successes: Any, trials: Any) -> np.ndarray:
+        """The most probable coin of each new row."""
+        return self.predict_proba(successes, trials).argmax(axis=1)
+
+    def table(self) -> pd.DataFrame:
+        """One row a coin, with `prob` and `mixing`."""
+        return pd.DataFrame({"component": range(len(self.probs)), "prob": self.probs, "mixing": self.mixing})
+
+    def _headline(self) -> dict[str, Any]:
+        return {"probs": self.probs, "mixing": self.mixing, "loglik": self.loglik}
+
+
+@results.record("binomial_mixture.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Replicates of `probs` and `mixing`, with coins matched to the fit's."""
+
+    probs: np.ndarray
+    mixing: np.ndarray
+
+
+def fit(
+    successes: Any,
+    trials: Any,
+    n_components: int,
+    *,
+    mixing: Any = None,
+    known: Any = None,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-8,
+    max_iter: int = 2000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit a mixture of coins from 16 starts. `jaxem.classic` describes the common options.
+
+    Args:
+        successes: The number of successes in each row.
+        trials: The number of trials in each row, or one number for all.
+        n_components: The number of coins. They are sorted by probability, unless `init`, `known` or an
+            unequal `mixing` gives them an order.
+        mixing: The coins' weights, to hold them fixed. By default they are estimated.
+        known: Each row's coin, counted from 0, with -1 or NaN where it is unknown.
+        init: An earlier fit, or a dict with "probs" and optionally "mixing".
+    """
+    rows = read_rows(successes, trials, n_components, known, sample_weight)
+    _inputs.check_enough_rows("n_components", n_components, rows.weights)
+    problem, start, shape = make_problem(rows, n_components, mixing), None, (int(n_components),)
+    if init is not None:
+        given = _inputs.read_init(init, Fit, {"probs": shape, "mixing": shape}, mixing=np.ones(shape) / shape)
+        weights = _inputs.check_simplex(given["mixing"], "init['mixing']")
+        probs = _inputs.check_probabilities(given["probs"], "init['probs']")
+        start = Params(probs, weights if mixing is None else problem.model.mixing)
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    result = problem.run(start, count_starts(n_starts, init, N_STARTS), key, **options)
+    if init is None and is_exchangeable(problem.model):
+        order = np.argsort(result.params.probs)
+        result = result._replace(params=Params(*(values[order] for values in result.params)))
+    fields, df = problem.fields(result), shape[0] if mixing is not None else 2 * shape[0] - 1
+    if known is None and (most := rows.trials[rows.weights > 0].max()) < df:
+        results.warn(
+            f"Rows of at most {most:g} trials cannot identify the {df} parameters of {n_components} coins: "
+            "other estimates fit just as well. Use fewer components.",
+            DataWarning,
+        )
+    return Fit(
+        **fields,
+        loglik=result.objective,
+        df=df,
+        posterior=_posterior(rows, fields["probs"], fields["mixing"]),
+        fixed_mixing=mixing is not None,
+        known=rows.known,
+    )
+
+
+def _restore(fit: Fit, successes: Any, trials: Any, sample_weight: Any, *, repeat: bool = False) -> Problem:
+    _inputs.check_fit(fit, Fit)
+    rows = read_rows(successes, trials, len(fit.probs), fit.known, sample_weight)
+    problem = make_problem(rows, len(fit.probs), fit.mixing if fit.fixed_mixing else None, repeat=repeat)
+    problem.check_same_data(fit)
+    return problem
+
+
+def bootstrap(
+    fit: Fit,
+    successes: Any,
+    trials: Any,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    sample_weight: Any = None,
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled rows, or with `method="parametric"` on tosses drawn from the fit."""
+    problem = _restore(fit, successes, trials, sample_weight, repeat=method == "parametric")
+    return Bootstrap(**problem.replicate(Params(fit.probs, fit.mixing), n_boot, method, key, options))
+
+
+def standard_errors(fit: Fit, successes: Any, trials: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+    """The standard errors of "probs" and "mixing", from the observed information. Fixed weights have 0."""
+    return _restore(fit, successes, trials, sample_weight).standard_errors(Params(fit.probs, fit.mixing))

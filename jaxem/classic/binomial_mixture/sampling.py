@@ -1,0 +1,233 @@
+"""The posterior of a binomial mixture under Beta priors, by data augmentation or Hamiltonian Monte Carlo."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._mixtures import safe_log
+from jaxem.classic.binomial_mixture.fitting import is_exchangeable, make_problem, read_rows
+from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, tally
+from jaxem.em.numerics import as_key, full_precision
+from jaxem.em.progress import Progress
+from jaxem.errors import ConvergenceWarning
+from jaxem.io.options import check_choice, check_count, check_level, check_positive
+
+# Draws between two looks from the host, which moves the progress bar and notices an interrupt.
+ROUND = 100
+# A mixture's posterior narrows sharply where a weight is large, which takes smaller steps than usual.
+TARGET_ACCEPTANCE = 0.9
+# Above this split R-hat the chains plainly disagree (Gelman and others, Bayesian Data Analysis).
+LARGEST_RHAT = 1.1
+
+
+class _Posterior(NamedTuple):
+    model: Model
+    data: Data
+    beta: Float[Array, "k 2"]
+    dirichlet: Float[Array, ""]
+
+    def log_density(self, free: Any) -> Array:
+        """Of the free parameters, whose Jacobian cancels the priors' exponents of −1."""
+        params = self.model.from_free(free)
+        prior = self.beta[:, 0] * jax.nn.log_sigmoid(free[0]) + self.beta[:, 1] * jax.nn.log_sigmoid(-free[0])
+        return self.model.e_step(self.data, params)[1] + jnp.sum(
+            prior + self.dirichlet * safe_log(params.mixing)
+        )
+
+
+def _start(posterior: _Posterior, key: PRNGKeyArray, n_warmup: int) -> Any:
+    return posterior.model.init(posterior.data, key)
+
+
+def _augment(posterior: _Posterior, key: PRNGKeyArray, params: Params) -> tuple[Params, tuple[Params, Any]]:
+    """Tanner and Wong's (1987) two steps: impute each row's coin, then draw the parameters given the coins."""
+    model, data, beta, dirichlet = posterior
+    keys = jax.random.split(key)
+    coins = jax.random.categorical(keys[0], log_joint(data, params), axis=0)
+    stats = tally(data, jax.nn.one_hot(coins, model.n_components, dtype=beta.dtype, axis=0))
+    shapes = jnp.stack([beta[:, 0] + stats.successes, beta[:, 1] + stats.failures, dirichlet + stats.rows])
+    heads, tails, rows = jax.random.loggamma(keys[1], shapes, dtype=beta.dtype)
+    params = Params(jax.nn.sigmoid(heads - tails), model._mixing(jax.nn.softmax(rows)))
+    return params, (params, False)
+
+
+def _tune(posterior: _Posterior, key: PRNGKeyArray, n_warmup: int) -> Any:
+    blackjax, keys = _optional("blackjax", "jaxem[mcmc]"), jax.random.split(key)
+    warmup = blackjax.window_adaptation(
+        blackjax.nuts, posterior.log_density, target_acceptance_rate=TARGET_ACCEPTANCE
+    )
+    start = posterior.model.to_free(posterior.model.init(posterior.data, keys[0]))
+    state, tuned = warmup.run(keys[1], start, n_warmup)[0]
+    return state, tuned["step_size"], tuned["inverse_mass_matrix"]
+
+
+def _nuts(posterior: _Posterior, key: PRNGKeyArray, chain: Any) -> tuple[Any, tuple[Params, Any]]:
+    state, *tuned = chain
+    state, info = _optional("blackjax", "jaxem[mcmc]").nuts(posterior.log_density, *tuned).step(key, state)
+    return (state, *tuned), (posterior.model.from_free(state.position), info.is_divergent)
+
+
+@eqx.filter_jit
+@full_precision
+def _begin(start: Callable[..., Any], posterior: _Posterior, key: PRNGKeyArray, n_chains: int, n: int) -> Any:
+    keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain)))(jnp.arange(n_chains))
+    return keys[:, 0], jax.vmap(lambda key: start(posterior, key, n))(keys[:, 1])
+
+
+@eqx.filter_jit
+@full_precision
+def _advance(step: Callable[..., Any], posterior: _Posterior, keys: Any, chains: Any, first: Array) -> Any:
+    def run(key: PRNGKeyArray, chain: Any) -> Any:
+        draws = first + jnp.arange(ROUND)
+        return jax.lax.scan(lambda chain, i: step(posterior, jax.random.fold_in(key, i), chain), chain, draws)
+
+    return jax.vmap(run)(keys, chains)
+
+
+def _optional(module: str, package: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module}: pip install '{package}'.") from error
+
+
+def _split_rhat(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    if half < 2:
+        return np.full(draws.shape[2], np.nan)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    within, between = halves.var(axis=1, ddof=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+    moves = np.ptp(halves, axis=(0, 1)) > 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(moves, np.sqrt((half - 1) / half + between / within), np.nan)
+
+
+@results.record("binomial_mixture.Draws")
+class Draws(results.Record):
+    """Draws from the posterior, after warm-up.
+
+    Attributes:
+        probs: Shape (chain, draw, K).
+        mixing: Shape (chain, draw, K).
+        diverging: Whether each draw's trajectory diverged, shape (chain, draw). Only HMC's can.
+        method: The sampler.
+    """
+
+    probs: np.ndarray
+    mixing: np.ndarray
+    diverging: np.ndarray
+    method: str
+
+    @property
+    def posterior(self) -> dict[str, np.ndarray]:
+        """The draws by name, in the layout that ArviZ reads."""
+        return {"probs": self.probs, "mixing": self.mixing}
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's own object. ArviZ must be installed."""
+        arviz = _optional("arviz", "arviz")
+        groups = {"posterior": self.posterior, "sample_stats": {"diverging": self.diverging}}
+        dims = {name: ["component"] for name in self.posterior}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each parameter and coin: `mean`, `sd`, a central interval and the split `rhat`."""
+        tail, parts = (1 - check_level("level", level)) / 2, []
+        for name, draws in self.posterior.items():
+            lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
+            columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
+            columns |= {"lower": lower, "upper": upper, "rhat": _split_rhat(draws)}
+            parts.append(pd.DataFrame({"parameter": name, "component": range(draws.shape[2]), **columns}))
+        return pd.concat(parts, ignore_index=True)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The main facts and `table(level)`, as text."""
+        return self._summarise(self.table(level))
+
+    def _headline(self) -> dict[str, Any]:
+        n_chains, n_draws = self.diverging.shape
+        return {"method": self.method, "n_chains": n_chains, "n_draws": n_draws}
+
+
+def sample_posterior(
+    successes: Any,
+    trials: Any,
+    n_components: int,
+    *,
+    method: str = "augmentation",
+    prior: Any = (1.0, 1.0),
+    mixing: Any = None,
+    mixing_prior: float = 1.0,
+    known: Any = None,
+    sample_weight: Any = None,
+    n_chains: int = 8,
+    n_draws: int = 1000,
+    n_warmup: int = 500,
+    key: Any = 0,
+    progress: bool | None = None,
+) -> Draws:
+    """Sample the posterior, with all chains in one batch.
+
+    Where nothing tells the coins apart (no `known`, equal priors, weights estimated or equal), the coins of
+    each draw are sorted by probability. A `ConvergenceWarning` reports chains that disagree or diverge.
+
+    Args:
+        successes: As for `fit`.
+        trials: As for `fit`.
+        n_components: As for `fit`.
+        method: "augmentation" imputes each row's coin. "hmc" runs NUTS on the likelihood with the coins
+            summed out, and needs the extra `jaxem[mcmc]`.
+        prior: The Beta prior (a, b) of every coin's probability, or one such pair for each coin.
+        mixing: As for `fit`.
+        mixing_prior: The concentration of the symmetric Dirichlet prior on weights that are not fixed.
+        known: As for `fit`.
+        sample_weight: How many times each row counts. Data augmentation needs whole numbers.
+        n_chains: The number of chains.
+        n_draws: The draws kept from each chain.
+        n_warmup: The draws discarded before those, in which HMC tunes itself.
+        key: An int or a JAX key.
+        progress: Whether long work shows a bar.
+    """
+    hmc = check_choice("method", method, ("augmentation", "hmc")) == "hmc"
+    n_chains, n_draws = check_count("n_chains", n_chains), check_count("n_draws", n_draws)
+    n_warmup = check_count("n_warmup", n_warmup, minimum=int(hmc))
+    rows = read_rows(successes, trials, n_components, known, sample_weight)
+    problem = make_problem(rows, n_components, mixing, repeat=not hmc)
+    beta = _inputs.as_shaped(prior, "prior", (2,) if np.ndim(prior) < 2 else (n_components, 2))
+    check_positive("prior", beta.min())
+    beta = np.broadcast_to(beta, (n_components, 2))
+    priors = problem.cast((beta, check_positive("mixing_prior", mixing_prior)))
+    posterior = _Posterior(problem.model, problem.data, *priors)
+
+    start, step, skipped = (_tune, _nuts, 0) if hmc else (_start, _augment, n_warmup)
+    firsts, rounds = range(0, skipped + n_draws, ROUND), []
+    with Progress(len(firsts), progress) as bar:
+        keys, chains = _begin(start, posterior, as_key(key), n_chains, n_warmup - skipped)
+        for first in firsts:
+            chains, drawn = _advance(step, posterior, keys, chains, np.asarray(first, np.int32))
+            rounds.append(jax.device_get(drawn))
+            bar.update(1, f"draw {first + ROUND}")
+    params, diverging = jax.tree.map(lambda *parts: np.hstack(parts)[:, skipped : skipped + n_draws], *rounds)
+    if is_exchangeable(problem.model) and (beta == beta[0]).all():
+        order = np.argsort(params.probs, axis=2)
+        params = Params(*(np.take_along_axis(values, order, axis=2) for values in params))
+    probs, weights = (values.astype(np.float64) for values in params)
+    rhat = np.nan_to_num(np.concatenate([_split_rhat(probs), _split_rhat(weights)]), nan=1).max()
+    if rhat > LARGEST_RHAT or diverging.any():
+        results.warn(
+            f"The draws may not represent the posterior: the largest R-hat is {rhat:.3g}, and "
+            f"{diverging.sum()} trajectories diverged. Raise n_warmup and n_draws, or try the other method.",
+            ConvergenceWarning,
+        )
+    return Draws(probs=probs, mixing=weights, diverging=diverging, method=method)

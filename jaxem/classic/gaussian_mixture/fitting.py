@@ -1,0 +1,228 @@
+"""The Gaussian mixture's front door."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._problem import Problem, RunOptions, Unit, count_starts
+from jaxem.classic.gaussian_mixture.model import VARIANCE_FLOOR, Model, Params, prepare
+from jaxem.classic.gaussian_mixture.records import Bootstrap, Fit, score
+from jaxem.errors import DataWarning, FitError
+from jaxem.io.tables import Table, as_matrix, as_weights, match_columns, working_dtype
+
+# Finds, nine times in ten, an optimum that one start in seven reaches.
+N_STARTS = 16
+
+_collapsed = eqx.filter_jit(Model.collapsed)
+
+
+def _problem(model: Model, X: Table, sample_weight: Any, *, repeat: bool = False) -> Problem:
+    weights = as_weights(sample_weight, X)
+    _inputs.check_enough_rows("n_components", model.n_components, weights)
+    weights, values = _inputs.select_rows(weights, X.values, repeat=repeat)
+    values, center, scale = _inputs.standardise(values, weights, common_scale=model.covariance == "spherical")
+    root = {"diagonal": scale, "spherical": scale[0]}.get(model.covariance, scale[:, None])
+    units = {
+        "means": Unit(scale, center),
+        "scales": Unit(root),
+        "covariances": Unit(root * np.transpose(root)),
+        "objective": Unit(shift=-weights.sum() * np.log(scale).sum()),
+    }
+    dtype = working_dtype(X)
+    data = prepare(values.astype(dtype, copy=False), weights.astype(dtype))
+    return Problem(model, data, dtype, float(weights.sum()), units)
+
+
+def _standardised(problem: Problem, mixing: np.ndarray, means: np.ndarray, scales: np.ndarray) -> Params:
+    return Params(mixing, problem.unit("means").from_user(means), problem.unit("scales").from_user(scales))
+
+
+def _read_init(problem: Problem, init: Any) -> Params:
+    k, d, covariance = problem.model.n_components, len(problem.data.points), problem.model.covariance
+    shape = {"full": (k, d, d), "tied": (d, d), "diagonal": (k, d), "spherical": (k,)}[covariance]
+    matrices = covariance in ("full", "tied")
+    given = _inputs.read_init(
+        init,
+        Fit,
+        {"mixing": (k,), "means": (k, d), "covariances": shape},
+        mixing=np.full(k, 1 / k),
+        covariances=problem.unit("covariances").to_user(np.broadcast_to(np.eye(d) if matrices else 1, shape)),
+    )
+    spread = problem.unit("covariances").from_user(given["covariances"])
+    if matrices:
+        valid = np.allclose(spread, spread.mT, atol=1e-6) and (np.linalg.eigvalsh(spread) > 0).all()
+    else:
+        valid = (spread > 0).all()
+    if not valid and not isinstance(init, Fit):
+        raise ValueError(f"init['covariances'] must be {'symmetric and ' * matrices}positive definite.")
+    if isinstance(init, Fit) and init.covariance == covariance:  # its factors hold digits that squaring loses
+        scales = problem.unit("scales").from_user(init.scales)
+    else:
+        scales = np.linalg.cholesky(spread).reshape(-1, d, d) if matrices else np.sqrt(spread).reshape(k, -1)
+    mixing = _inputs.check_simplex(given["mixing"], "init['mixing']")
+    return Params(mixing, problem.unit("means").from_user(given["means"]), scales)
+
+
+def _count_parameters(model: Model, d: int) -> int:
+    k, matrix = model.n_components, d * (d + 1) // 2
+    return (
+        k
+        - 1
+        + k * d
+        + {"full": k * matrix, "tied": matrix, "diagonal": k * d, "spherical": k}[model.covariance]
+    )
+
+
+def _warn_if_doubtful(fit: Fit) -> None:
+    if fit.collapsed.any():
+        results.warn(
+            f"Every start collapsed: the variance of component {np.flatnonzero(fit.collapsed).tolist()} rests "
+            "on variance_floor, which then sets the log-likelihood. Look for duplicate points, outliers and "
+            "constant or collinear columns, or use fewer components. If a cluster really is that narrow, "
+            "lower variance_floor.",
+            DataWarning,
+        )
+    elif (empty := fit.mixing < np.finfo(np.float32).eps / len(fit.posterior)).any():
+        results.warn(
+            f"Component {np.flatnonzero(empty).tolist()} is empty. Use fewer components or other starts.",
+            DataWarning,
+        )
+
+
+def fit(
+    X: Any,
+    n_components: int,
+    *,
+    covariance: str = "full",
+    variance_floor: float = VARIANCE_FLOOR,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-6,
+    max_iter: int = 2000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit a Gaussian mixture from 16 k-means++ starts. `jaxem.classic` describes the common options.
+
+    A start in which a component collapses onto the variance floor is set aside as degenerate. If all are,
+    the fit is made with that floor, and warns.
+
+    Args:
+        X: The points, shape (n, d) or (n,).
+        n_components: The number of components. Without `init` they are sorted by their first mean.
+        covariance: "full", "tied" (one matrix for all), "diagonal" or "spherical".
+        variance_floor: The least variance of a component, as a share of the column's variance in `X`.
+        init: An earlier fit, or a dict with "means" and optionally "mixing" and "covariances".
+    """
+    table = as_matrix(X, "X")
+    if isinstance(init, Fit):
+        table = match_columns(X, "X", init.feature_names, init.means.shape[1])
+    # An array, so that the second attempt compiles nothing.
+    model = Model(n_components, covariance, variance_floor, keep_collapsed=np.asarray(False))
+    problem = _problem(model, table, sample_weight)
+    starts = None if init is None else _read_init(problem, init), count_starts(n_starts, init, N_STARTS), key
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    try:
+        result = problem.run(*starts, **options)
+    except FitError:
+        lenient = dataclasses.replace(model, keep_collapsed=np.asarray(True))
+        result = dataclasses.replace(problem, model=lenient).run(*starts, **options)
+    if init is None:
+        result = result._replace(params=model.reorder(result.params, np.argsort(result.params.means[:, 0])))
+    fields, scales = problem.fields(result), problem.unit("scales").to_user(result.params.scales)
+    fitted = Fit(
+        **fields,
+        loglik=result.objective,
+        df=_count_parameters(model, table.values.shape[1]),
+        posterior=score(table.values, fields["mixing"], fields["means"], scales)[0],
+        scales=scales,
+        covariance=model.covariance,
+        variance_floor=model.variance_floor,
+        collapsed=np.array(_collapsed(model, problem.data, result.params)),
+        feature_names=table.columns,
+    )
+    _warn_if_doubtful(fitted)
+    return fitted
+
+
+def select(
+    X: Any,
+    n_components: Iterable[int] = range(1, 7),
+    *,
+    covariance: str | Iterable[str] = "full",
+    **options: Any,
+) -> Fit:
+    """The fit with the lowest BIC, with every candidate in its `selection`.
+
+    A collapsed fit is chosen only if all the candidates collapse.
+
+    Args:
+        X: The points.
+        n_components: The numbers of components to try.
+        covariance: A covariance structure, or several to try.
+        **options: As for `fit`.
+    """
+    if not isinstance(n_components, Iterable):
+        raise TypeError(
+            f"n_components must list the numbers to try, as in range(1, 7); got {n_components!r}."
+        )
+    kinds = [covariance] if isinstance(covariance, str) else covariance
+    candidates = [Model(k, kind) for kind, k in itertools.product(kinds, n_components)]
+    if not candidates:
+        raise ValueError("n_components and covariance must each hold at least one candidate.")
+    table = as_matrix(X, "X")
+    weights = as_weights(options.get("sample_weight"), table)
+    _inputs.check_enough_rows("n_components", max(model.n_components for model in candidates), weights)
+    best, rows = None, []
+    for model in candidates:
+        fitted = fit(table, model.n_components, covariance=model.covariance, **options)
+        row = {name: getattr(fitted, name) for name in ("n_components", "covariance", "loglik", "df", "bic")}
+        rows.append({**row, "status": str(fitted.status), "collapsed": bool(fitted.collapsed.any())})
+        best = min(best or fitted, fitted, key=lambda one: (one.collapsed.any(), one.bic))
+    assert best is not None
+    return dataclasses.replace(best, selection=pd.DataFrame(rows))
+
+
+def _restore(fit: Fit, X: Any, sample_weight: Any, *, repeat: bool = False) -> tuple[Problem, Params]:
+    _inputs.check_fit(fit, Fit)
+    model = Model(fit.n_components, fit.covariance, fit.variance_floor, np.asarray(fit.collapsed.any()))
+    table = match_columns(X, "X", fit.feature_names, fit.means.shape[1])
+    problem = _problem(model, table, sample_weight, repeat=repeat)
+    problem.check_same_data(fit)
+    return problem, _standardised(problem, fit.mixing, fit.means, fit.scales)
+
+
+def bootstrap(
+    fit: Fit,
+    X: Any,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    sample_weight: Any = None,
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled rows, or with `method="parametric"` on points drawn from the fit."""
+    problem, params = _restore(fit, X, sample_weight, repeat=method == "parametric")
+    fields = problem.replicate(params, n_boot, method, key, options)
+    return Bootstrap(**fields, covariance=fit.covariance, feature_names=fit.feature_names)
+
+
+def standard_errors(fit: Fit, X: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+    """The standard errors of "mixing", "means" and "covariances", from the observed information."""
+    problem, params = _restore(fit, X, sample_weight)
+    if fit.collapsed.any():
+        raise ValueError("The fit has a collapsed component, so it is no maximum and has no standard errors.")
+    return problem.standard_errors(params)

@@ -1,0 +1,207 @@
+"""The Gaussian mixture's steps."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxem.classic import _centers
+from jaxem.classic._mixtures import best_order, from_logits, safe_log, to_logits
+from jaxem.classic.gaussian_mixture.moments import Moments, block_size, cholesky, moments, pivots
+from jaxem.em.numerics import full_precision
+from jaxem.io.options import check_choice, check_count, check_positive
+
+# A standard deviation of 1e-4 of the data's is about the least that float32 still resolves.
+VARIANCE_FLOOR = 1e-8
+# Squaring before centring leaves float64 six digits of a variance this small, and float32 none.
+SMALLEST_EXPANDED = 1e-10
+# With more columns than this, their pairwise products outgrow the cache.
+WIDEST_EXPANDED = 24
+# A few k-means steps cost less than the EM steps they save; many would make all the starts alike.
+LLOYD_STEPS = 2
+
+
+class Data(NamedTuple):
+    points: Float[Array, "d n"]  # centred
+    weights: Float[Array, " n"]
+    center: Float[Array, " d"]
+    variance: Float[Array, " d"]  # of each column; 1 for a constant one
+
+
+class Params(NamedTuple):
+    """The parameters of a Gaussian mixture.
+
+    Attributes:
+        mixing: The weights, shape (K,).
+        means: Shape (K, d).
+        scales: Lower Cholesky factors of the covariances, shape (K, d, d) if full and (1, d, d) if tied; or
+            standard deviations, shape (K, d) if diagonal and (K, 1) if spherical.
+    """
+
+    mixing: Any
+    means: Any
+    scales: Any
+
+
+@jax.jit
+@full_precision
+def prepare(X: Float[ArrayLike, "n d"], sample_weight: Float[ArrayLike, " n"] | None = None) -> Data:
+    """The data for `Model`, from points in rows. Traceable, and unchecked."""
+    X = jnp.asarray(X, jnp.result_type(X, float))
+    X = X.reshape(len(X), -1)
+    weights = jnp.ones(len(X), X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
+    center = X[0] + weights @ (X - X[0]) / weights.sum()
+    points = (X - center).T
+    variance = points**2 @ weights / weights.sum()
+    return Data(points, weights, center, jnp.where(variance > 0, variance, 1))
+
+
+def check_covariance(covariance: str) -> str:
+    """The name of a covariance structure. scikit-learn's "diag" is understood too."""
+    name = check_choice("covariance", covariance, ("full", "tied", "diagonal", "diag", "spherical"))
+    return "diagonal" if name == "diag" else name
+
+
+class Model(eqx.Module):
+    """The Gaussian mixture's steps, for `jaxem.em`.
+
+    Attributes:
+        n_components: The number of components.
+        covariance: "full", "tied", "diagonal" or "spherical".
+        variance_floor: The least variance of a component along a column, given the earlier columns, as a
+            share of that column's variance in the data.
+        keep_collapsed: Whether a run that reaches the floor goes on. Otherwise it is degenerate.
+    """
+
+    n_components: int = eqx.field(static=True, converter=lambda value: check_count("n_components", value))
+    covariance: str = eqx.field(static=True, default="full", converter=check_covariance)
+    variance_floor: float = eqx.field(
+        static=True, default=VARIANCE_FLOOR, converter=lambda value: check_positive("variance_floor", value)
+    )
+    keep_collapsed: Any = False
+
+    @full_precision
+    def init(self, data: Data, key: PRNGKeyArray) -> Params:
+        """Equal components around k-means++ centres, found on standardised columns."""
+        variance = self._pooled(data.variance) * jnp.ones_like(data.variance)
+        points = data.points / jnp.sqrt(variance)[:, None]
+
+        def lloyd(centers: Array, _: None) -> tuple[Array, Array]:
+            labels, distances = _centers.nearest(points, centers)
+            return _centers.cluster_means(points, data.weights, labels, centers)[0], distances @ data.weights
+
+        centers = _centers.seed(key, points, data.weights, self.n_components)
+        centers, inertia = jax.lax.scan(lloyd, centers, length=LLOYD_STEPS)
+        within = inertia[-1] / (data.weights.sum() * len(points))
+        scales = jnp.sqrt(self._pooled(variance * jnp.maximum(within, self.variance_floor)))
+        scales = jnp.diag(scales) if self.covariance in ("full", "tied") else scales
+        return Params(
+            jnp.full(self.n_components, 1 / self.n_components, points.dtype),
+            data.center + centers * jnp.sqrt(variance),
+            jnp.repeat(scales[None], 1 if self.covariance == "tied" else self.n_components, axis=0),
+        )
+
+    @full_precision
+    def e_step(self, data: Data, params: Params) -> tuple[Moments, Float[Array, ""]]:
+        """Each component's moments under the posterior, and the log-likelihood."""
+        means, scales = params.means - data.center, self._each(params)
+        return moments(data.points, data.weights, params.mixing, means, scales, expand=self._expands(data))
+
+    @full_precision
+    def m_step(self, data: Data, stats: Moments, params: Params) -> Params:
+        """The components take their moments. One that has lost all its points keeps its shape."""
+        mixing, floor = stats.counts / stats.counts.sum(), self._floor(data)
+        if self.covariance == "tied":
+            scales = cholesky(jnp.sum(mixing[:, None, None] * stats.spread, axis=0, keepdims=True), floor)
+        elif self.covariance == "full":
+            scales = jnp.where(mixing[:, None, None] > 0, cholesky(stats.spread, floor), params.scales)
+        else:
+            scales = jnp.sqrt(jnp.maximum(self._pooled(stats.spread), floor))
+            scales = jnp.where(mixing[:, None] > 0, scales, params.scales)
+        return Params(mixing, data.center + stats.means, scales)
+
+    def collapsed(self, data: Data, params: Params) -> Bool[Array, " k"]:
+        """Which components have reached the floor, where the likelihood has no maximum of its own."""
+        return jnp.any(pivots(self._each(params)) ** 2 <= 1.001 * self._floor(data), axis=1)
+
+    def is_sound(self, data: Data, params: Params) -> Bool[Array, ""]:
+        return ~self.collapsed(data, params).any() | self.keep_collapsed
+
+    def estimates(self, data: Data, params: Params) -> dict[str, Array]:
+        """The parameters as a fit reports them."""
+        scales = params.scales
+        covariances = scales @ scales.mT if scales.ndim == 3 else scales**2
+        squeezed = {"tied": covariances[0], "spherical": covariances[:, 0]}.get(self.covariance, covariances)
+        return {"mixing": params.mixing, "means": params.means, "covariances": squeezed}
+
+    def to_free(self, params: Params) -> tuple[Array, ...]:
+        free = to_logits(params.mixing), params.means, safe_log(pivots(params.scales))
+        if params.scales.ndim == 2:
+            return free
+        return *free, params.scales[:, *np.tril_indices(params.means.shape[1], -1)]
+
+    def from_free(self, free: tuple[Array, ...]) -> Params:
+        logits, means, log_pivots, *below = free
+        scales, d = jnp.exp(log_pivots), means.shape[1]
+        if below:
+            positions = np.diag(1 + np.arange(d))
+            positions[np.tril_indices(d, -1)] = 1 + d + np.arange(below[0].shape[1])
+            scales = jnp.concatenate([jnp.zeros_like(scales[:, :1]), scales, *below], axis=1)[:, positions]
+        return Params(from_logits(logits), means, scales)
+
+    def row_weights(self, data: Data) -> Float[Array, " n"]:
+        return data.weights
+
+    def reweight(self, data: Data, weights: Float[Array, " n"]) -> Data:
+        return data._replace(weights=weights)
+
+    @full_precision
+    def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
+        """A new point for each row."""
+        keys = jax.random.split(key)
+        labels = jax.random.categorical(keys[0], safe_log(params.mixing), shape=data.weights.shape)
+        noise, scales = jax.random.normal(keys[1], data.points.shape, data.points.dtype), self._each(params)
+
+        def place(k: Array, points: Array) -> Array:
+            spread = scales[k] @ noise if scales.ndim == 3 else scales[k][:, None] * noise
+            return jnp.where(labels == k, (params.means[k] - data.center)[:, None] + spread, points)
+
+        return data._replace(points=jax.lax.fori_loop(0, self.n_components, place, noise))
+
+    def align(self, params: Params, reference: Params) -> Params:
+        """Match components by the Bhattacharyya distances of their margins."""
+        ours, theirs = self._variances(params), self._variances(reference)[:, None]
+        gap = (params.means - reference.means[:, None]) ** 2 / (ours + theirs)
+        cost = gap + 2 * jnp.log(ours + theirs) - jnp.log(ours) - jnp.log(theirs)
+        return self.reorder(params, best_order(cost.sum(axis=2)))
+
+    def reorder(self, params: Params, order: Any) -> Params:
+        scales = params.scales if self.covariance == "tied" else params.scales[order]
+        return Params(params.mixing[order], params.means[order], scales)
+
+    def workspace(self, data: Data) -> int:
+        d, n = data.points.shape
+        step = block_size(n) * self.n_components * (3 if self._expands(data) else 3 + 3 * d)
+        start = n * (self.n_components + 2)
+        return (max(step, start) + 4 * self.n_components * d * d) * data.points.dtype.itemsize
+
+    def _expands(self, data: Data) -> bool:
+        narrow = len(data.points) <= WIDEST_EXPANDED or self.covariance in ("diagonal", "spherical")
+        return narrow and data.points.dtype == np.float64 and self.variance_floor >= SMALLEST_EXPANDED
+
+    def _pooled(self, variances: Array) -> Array:
+        return variances.mean(axis=-1, keepdims=True) if self.covariance == "spherical" else variances
+
+    def _floor(self, data: Data) -> Array:
+        return self.variance_floor * self._pooled(data.variance)
+
+    def _each(self, params: Params) -> Array:
+        """The scales, spelled out for every component and column."""
+        return jnp.broadcast_to(params.scales, (*params.means.shape, *params.scales.shape[2:]))
+
+    def _variances(self, params: Params) -> Float[Array, "k d"]:
+        squares = self._each(params) ** 2
+        return squares.sum(axis=2) if squares.ndim == 3 else squares

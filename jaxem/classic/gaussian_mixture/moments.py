@@ -1,0 +1,162 @@
+"""The weighted moments of a Gaussian mixture's components, and the algebra of their small matrices.
+
+A component's `scales` are the lower Cholesky factor of its covariance, or its standard deviations if that is
+diagonal. Points are columns.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxem.classic._mixtures import fold, normalise, ratio, safe_log
+
+# Points are visited in blocks, so that temporaries stay in a CPU's cache and memory does not grow with n.
+CPU_BLOCK = 1024
+# An accelerator wants few dependent steps instead.
+ACCELERATOR_BLOCK = 2**17
+# Loops over at most this many columns are written out, which saves more than it costs to compile.
+LONGEST_WRITTEN_OUT = 3
+# A pivot within this many roundings of zero is zero.
+PIVOT_NOISE = 32
+
+
+class Moments(NamedTuple):
+    """Each component's share of the points, and their mean and covariance (or its diagonal)."""
+
+    counts: Float[Array, " k"]
+    means: Float[Array, "k d"]
+    spread: Float[Array, "k d *d"]
+
+
+def cholesky(matrices: Float[Array, "k d d"], floor: Float[Array, " d"]) -> Float[Array, "k d d"]:
+    """Lower factors in which no coordinate's variance, given the earlier ones, is below its `floor`.
+
+    It is elementwise, because LAPACK is called once for each matrix, which costs more than the arithmetic.
+    """
+    rows = jnp.arange(len(floor))
+    noise = PIVOT_NOISE * jnp.finfo(matrices.dtype).eps * jnp.diagonal(matrices, axis1=1, axis2=2)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        pivot = rest[:, j, j, None]
+        resolved = pivot > noise[:, j, None]
+        root = jnp.sqrt(jnp.maximum(jnp.where(resolved, pivot, 0), floor[j]))
+        column = jnp.where(rows == j, root, jnp.where((rows > j) & resolved, rest[:, j] / root, 0))
+        return rest - column[:, :, None] * column[:, None, :], column
+
+    columns = jax.lax.scan(eliminate, matrices, rows, unroll=len(rows) <= LONGEST_WRITTEN_OUT)[1]
+    return columns.transpose(1, 2, 0)
+
+
+def invert(factors: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
+    """The inverses of lower triangular matrices."""
+    rows = jnp.arange(factors.shape[1])
+
+    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = rest[:, j] / factors[:, j, j, None]
+        return rest - factors[:, :, j, None] * row[:, None, :], row
+
+    identity = jnp.broadcast_to(jnp.eye(len(rows), dtype=factors.dtype), factors.shape)
+    return jax.lax.scan(substitute, identity, rows, unroll=len(rows) <= LONGEST_WRITTEN_OUT)[1].swapaxes(0, 1)
+
+
+def pivots(scales: Array) -> Float[Array, "k d"]:
+    """Each coordinate's standard deviation given the earlier ones."""
+    return jnp.diagonal(scales, axis1=1, axis2=2) if scales.ndim == 3 else scales
+
+
+def block_size(n: int) -> int:
+    """How many of `n` points are visited at a time."""
+    return math.ceil(n / math.ceil(n / (CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK)))
+
+
+def _sum_over_blocks(function: Callable[[Array, Array], Any], points: Array, weights: Array) -> Any:
+    n = len(weights)
+    size = block_size(n)
+    if size == n:
+        return function(points, weights)
+
+    @jax.checkpoint  # derivatives would otherwise keep every block's temporaries
+    def visit(first: Array) -> Any:
+        start = jnp.minimum(first, n - size)  # the last block overlaps the one before
+        fresh = start + jnp.arange(size) >= first
+        block, shares = (jax.lax.dynamic_slice_in_dim(a, start, size, axis=-1) for a in (points, weights))
+        return function(block, jnp.where(fresh, shares, 0))
+
+    def add(carry: tuple[Any, Any], first: Array) -> tuple[tuple[Any, Any], None]:
+        # Kahan's summation: over a thousand blocks float32 would lose the gains that decide convergence.
+        total, lost = carry
+        term = jax.tree.map(jnp.subtract, visit(first), lost)
+        grown = jax.tree.map(jnp.add, total, term)
+        return (grown, jax.tree.map(lambda new, old, t: (new - old) - t, grown, total, term)), None
+
+    firsts = jnp.arange(0, n, size)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, firsts[0]))
+    return jax.lax.scan(add, (zeros, zeros), firsts)[0][0]
+
+
+def _expanded(points: Array, weights: Array, offsets: Array, means: Array, whiten: Array) -> tuple[Any, ...]:
+    """Log densities are linear in (1, x, xxᵀ), and the moments are sums of the same: one product each.
+
+    All the lanes of a batch share those features.
+    """
+    d = len(points)
+    if whiten.ndim == 3:
+        precision = jnp.sum(whiten[:, :, :, None] * whiten[:, :, None, :], axis=1)
+        linear = jnp.sum(precision * means[:, None, :], axis=2)
+        i, j = np.tril_indices(d)
+        quadratic = precision[:, i, j] * np.where(i == j, -0.5, -1).astype(points.dtype)
+        positions = np.zeros((d, d), int)
+        positions[i, j] = positions[j, i] = np.arange(len(i))
+    else:
+        linear, quadratic, positions = whiten**2 * means, -(whiten**2) / 2, np.arange(d)
+    constant = offsets - jnp.sum(linear * means, axis=1) / 2
+    coefficients = jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
+
+    def sums(x: Array, shares: Array) -> tuple[Array, Array]:
+        products = [x[row] * x[: row + 1] for row in range(d)] if whiten.ndim == 3 else [x * x]
+        features = jnp.concatenate([jnp.ones_like(x[:1]), x, *products])
+        posterior, loglik = normalise(coefficients @ features)
+        return (posterior * shares) @ features.T, jnp.sum(shares * loglik)
+
+    totals, loglik = _sum_over_blocks(sums, points, weights)
+    return totals[:, 0], totals[:, 1 : 1 + d], totals[:, 1 + d + positions], loglik
+
+
+def _centred(points: Array, weights: Array, offsets: Array, means: Array, whiten: Array) -> tuple[Any, ...]:
+    """The same sums, about each component's own mean, so that a narrow one loses no digits."""
+
+    def sums(x: Array, shares: Array) -> tuple[Array, ...]:
+        residuals = x - means[:, :, None]
+        white = whiten @ residuals if whiten.ndim == 3 else whiten[:, :, None] * residuals
+        posterior, loglik = normalise(
+            offsets[:, None] - fold(jnp.add, jnp.sum, white.swapaxes(0, 1) ** 2) / 2
+        )
+        posterior *= shares
+        weighted = residuals * posterior[:, None]
+        second = weighted @ residuals.mT if whiten.ndim == 3 else jnp.sum(weighted * residuals, axis=2)
+        return posterior.sum(axis=1), weighted.sum(axis=2), second, jnp.sum(shares * loglik)
+
+    return _sum_over_blocks(sums, points, weights)
+
+
+def moments(
+    points: Array, weights: Array, mixing: Array, means: Array, scales: Array, *, expand: bool
+) -> tuple[Moments, Float[Array, ""]]:
+    """The moments under the posterior, and the log-likelihood. `expand` is faster, and needs spare digits."""
+    whiten = invert(scales) if scales.ndim == 3 else 1 / scales
+    offsets = safe_log(mixing) - jnp.log(pivots(scales)).sum(axis=1) - len(points) * math.log(2 * math.pi) / 2
+    counts, first, second, loglik = (_expanded if expand else _centred)(
+        points, weights, offsets, means, whiten
+    )
+    origin = jnp.zeros_like(means) if expand else means
+    shift = ratio(first, counts[:, None], means - origin)
+    if scales.ndim == 3:
+        spread = ratio(second, counts[:, None, None], 0) - shift[:, :, None] * shift[:, None, :]
+    else:
+        spread = ratio(second, counts[:, None], 0) - shift**2
+    return Moments(counts, origin + shift, spread), loglik

@@ -1,0 +1,230 @@
+"""K-means: the limit of a Gaussian mixture's EM as its common variance goes to 0."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from scipy.spatial.distance import cdist
+
+from jaxem import results
+from jaxem.classic import _centers, _inputs
+from jaxem.classic._mixtures import best_order
+from jaxem.classic._problem import Problem, RunOptions, Unit, count_starts
+from jaxem.classic._records import by_feature
+from jaxem.em.numerics import full_precision
+from jaxem.errors import DataWarning
+from jaxem.io.options import check_count
+from jaxem.io.tables import Table, as_matrix, as_weights, match_columns, working_dtype
+
+__all__ = ["Bootstrap", "Fit", "Model", "Params", "bootstrap", "fit", "prepare"]
+
+# Finds, nine times in ten, an optimum that one start in seven reaches.
+N_STARTS = 16
+# Small enough that a run ends because its labels have stopped changing.
+TOL = 1e-12
+
+
+class Data(NamedTuple):
+    points: Float[Array, "d n"]  # centred
+    weights: Float[Array, " n"]
+    center: Float[Array, " d"]
+
+
+class Params(NamedTuple):
+    """The clusters' centres, shape (K, d)."""
+
+    centers: Any
+
+
+class Stats(NamedTuple):
+    means: Float[Array, "k d"]
+    sizes: Float[Array, " k"]
+    farthest: Float[Array, " d"]  # the point that its centre serves worst
+
+
+@jax.jit
+@full_precision
+def prepare(X: Float[ArrayLike, "n d"], sample_weight: Float[ArrayLike, " n"] | None = None) -> Data:
+    """The data for `Model`, from points in rows. Traceable, and unchecked."""
+    X = jnp.asarray(X, jnp.result_type(X, float))
+    X = X.reshape(len(X), -1)
+    weights = jnp.ones(len(X), X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
+    center = weights @ X / weights.sum()
+    return Data((X - center).T, weights, center)
+
+
+class Model(eqx.Module):
+    """Lloyd's algorithm, for `jaxem.em`. The objective is minus the inertia."""
+
+    n_clusters: int = eqx.field(static=True, converter=lambda value: check_count("n_clusters", value))
+
+    @full_precision
+    def init(self, data: Data, key: PRNGKeyArray) -> Params:
+        """K-means++ centres."""
+        return Params(data.center + _centers.seed(key, data.points, data.weights, self.n_clusters))
+
+    @full_precision
+    def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
+        """Give each point to its nearest centre."""
+        centers = params.centers - data.center
+        labels, distances = _centers.nearest(data.points, centers)
+        means, sizes = _centers.cluster_means(data.points, data.weights, labels, centers)
+        farthest = data.points[:, jnp.argmax(jnp.where(data.weights > 0, distances, -1))]
+        return Stats(means, sizes, farthest), -jnp.sum(data.weights * distances)
+
+    def m_step(self, data: Data, stats: Stats, params: Params) -> Params:
+        """Move each centre to its points' mean, and the first that has none to the farthest point."""
+        empty = stats.sizes == 0
+        moves = empty & (jnp.arange(self.n_clusters) == jnp.argmax(empty))
+        return Params(data.center + jnp.where(moves[:, None], stats.farthest, stats.means))
+
+    def row_weights(self, data: Data) -> Float[Array, " n"]:
+        return data.weights
+
+    def reweight(self, data: Data, weights: Float[Array, " n"]) -> Data:
+        return data._replace(weights=weights)
+
+    def align(self, params: Params, reference: Params) -> Params:
+        cost = jnp.sum((params.centers - reference.centers[:, None]) ** 2, axis=2)
+        return Params(params.centers[best_order(cost)])
+
+    def workspace(self, data: Data) -> int:
+        return (self.n_clusters + 3) * data.weights.size * data.weights.dtype.itemsize
+
+
+@results.record("kmeans.Fit")
+class Fit(results.Fit):
+    """K clusters in d dimensions. The objective in `trace` and `starts` is minus the inertia.
+
+    Attributes:
+        centers: Shape (K, d).
+        labels: The cluster of each row.
+        inertia: The weighted sum of squared distances from the rows to their centres.
+        sizes: The total weight of each cluster's rows.
+        n_obs: The total weight of all rows.
+        feature_names: The columns' names, or None.
+    """
+
+    centers: np.ndarray
+    labels: np.ndarray
+    inertia: float
+    sizes: np.ndarray
+    n_obs: float
+    feature_names: tuple[str, ...] | None
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The distance from each row of `X` to each centre, shape (m, K). Columns are matched by name."""
+        return cdist(match_columns(X, "X", self.feature_names, self.centers.shape[1]).values, self.centers)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The nearest centre to each row of `X`."""
+        return self.transform(X).argmin(axis=1)
+
+    def table(self) -> pd.DataFrame:
+        """One row for each cluster and feature, with `size` and `center`."""
+        return by_feature(
+            "cluster", self.feature_names, self.centers.shape, size=self.sizes, center=self.centers
+        )
+
+    def _headline(self) -> dict[str, Any]:
+        return {"n_clusters": len(self.centers), "inertia": self.inertia}
+
+
+@results.record("kmeans.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Replicates of `centers`, with clusters matched to the fit's."""
+
+    centers: np.ndarray
+    feature_names: tuple[str, ...] | None
+
+    def _labels(self, field: str) -> Sequence[Sequence[Any] | None]:
+        return None, self.feature_names
+
+
+def _problem(model: Model, X: Table, weights: np.ndarray) -> Problem:
+    _inputs.check_enough_rows("n_clusters", model.n_clusters, weights)
+    weights, values = _inputs.select_rows(weights, X.values)
+    values, center, scale = _inputs.standardise(values, weights, common_scale=True)
+    dtype = working_dtype(X)
+    data = prepare(values.astype(dtype, copy=False), weights.astype(dtype))
+    units = {"centers": Unit(scale, center), "objective": Unit(scale[0] ** 2)}
+    return Problem(model, data, dtype, float(weights.sum()), units)
+
+
+def fit(
+    X: Any,
+    n_clusters: int,
+    *,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = TOL,
+    max_iter: int = 1000,
+    accelerate: bool = False,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Cluster the rows from 16 k-means++ starts. `jaxem.classic` describes the common options.
+
+    A cluster that empties moves to the point farthest from its centre.
+
+    Args:
+        X: The points, shape (n, d) or (n,). Distances are Euclidean, so put the columns on one scale.
+        n_clusters: The number of clusters. Without `init` they are sorted by their first coordinate.
+        init: An earlier fit, or a dict with "centers".
+        tol: The least gain in inertia, in units of the columns' mean variance.
+        accelerate: Off by default, since Lloyd's steps are not smooth enough for SQUAREM to pay.
+    """
+    table = as_matrix(X, "X")
+    if isinstance(init, Fit):
+        table = match_columns(X, "X", init.feature_names, init.centers.shape[1])
+    model, weights, start = Model(n_clusters), as_weights(sample_weight, table), None
+    problem = _problem(model, table, weights)
+    if init is not None:
+        given = _inputs.read_init(init, Fit, {"centers": (model.n_clusters, table.values.shape[1])})
+        start = Params(problem.unit("centers").from_user(given["centers"]))
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    result = problem.run(start, count_starts(n_starts, init, N_STARTS), key, **options)
+    fields = problem.fields(result)
+    if init is None:
+        fields["centers"] = fields["centers"][np.argsort(fields["centers"][:, 0])]
+    distances = cdist(table.values, fields["centers"], "sqeuclidean")
+    labels = distances.argmin(axis=1)
+    sizes = np.bincount(labels, weights, model.n_clusters)
+    if result.converged and not sizes.all():
+        results.warn(
+            f"Only {np.count_nonzero(sizes)} of the {len(sizes)} clusters have points, because X has too few "
+            "distinct rows. Lower n_clusters.",
+            DataWarning,
+        )
+    inertia = float(weights @ distances[np.arange(len(labels)), labels])
+    return Fit(**fields, labels=labels, inertia=inertia, sizes=sizes, feature_names=table.columns)
+
+
+def bootstrap(
+    fit: Fit,
+    X: Any,
+    *,
+    n_boot: int = 200,
+    sample_weight: Any = None,
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled rows."""
+    _inputs.check_fit(fit, Fit)
+    table = match_columns(X, "X", fit.feature_names, fit.centers.shape[1])
+    weights = as_weights(sample_weight, table)
+    problem = _problem(Model(len(fit.centers)), table, weights)
+    problem.check_same_data(fit)
+    params = Params(problem.unit("centers").from_user(fit.centers))
+    options = {"tol": TOL, "accelerate": False, **options}
+    fields = problem.replicate(params, n_boot, "nonparametric", key, options)
+    return Bootstrap(**fields, feature_names=fit.feature_names)
