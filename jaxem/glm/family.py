@@ -48,6 +48,11 @@ class Family(eqx.Module):
         """The number of dispersion parameters that a species has."""
         return len(self.dispersion_names)
 
+    @property
+    def placeholder(self) -> float:
+        """A response in the support, to stand where there is none."""
+        return 0.0 if self.limits[0] is None else 0.5
+
     def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
         """Whether each response is in the support."""
         raise NotImplementedError

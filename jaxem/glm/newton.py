@@ -124,7 +124,7 @@ def maximise(
         if n_scales:
             longest = jnp.abs(step[:, :n_scales]).max(axis=1, keepdims=True)
             step *= jnp.where(is_scale | joint[:, None], jnp.minimum(LONGEST_LOG_STEP / longest, 1), 1)
-        trial = theta + jnp.where(factored[:, None], length[:, None] * step, 0)
+        trial = theta + jnp.where((factored & state.running)[:, None], length[:, None] * step, 0)
 
         rounding = jnp.sum(diagonal * (JITTER * eps * theta) ** 2, axis=1)
         stalls = state.stalls + ((decrement < NEAR + rounding) & (~accepted | (decrement >= state.decrement)))

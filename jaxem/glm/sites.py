@@ -117,7 +117,7 @@ def standardise(
 
     offset, trials, weights = (None if a is None else by_species(a) for a in (offset, trials, weights))
     cell_weights = xp.ones((1, n_sites), exact) if weights is None else weights
-    Y = Y.T if weights is None else xp.where(weights > 0, Y.T, 0 if family.limits[0] is None else 0.5)
+    Y = Y.T if weights is None else xp.where(weights > 0, Y.T, family.placeholder)
 
     def center(rows: Any) -> Any:
         total = cell_weights.sum(axis=1)
@@ -168,8 +168,9 @@ def simulate(family: Family, sites: Sites, theta: Float[Array, "J p"], key: PRNG
     return sites._replace(Y=family.sample(key, eta, theta[:, :q].T[:, :, None], sites.trials))
 
 
-def batch_width(n_species: int, cells_each: int) -> int:
-    """How many species to work on at once, evened out over the batches."""
+def batch_width(sites: Sites, depth: int = 0) -> int:
+    """How many species to work on at once, if each cell of Y costs `depth` more. The batches are even."""
+    n_species, cells_each = sites.n_species, len(sites.X) * (1 + depth)
     cells = CPU_CELLS if jax.default_backend() == "cpu" else ACCELERATOR_CELLS
     n_batches = -(-n_species // max(FEWEST_SPECIES, cells // cells_each))
     return -(-n_species // n_batches)

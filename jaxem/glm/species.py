@@ -71,6 +71,13 @@ class Setup(NamedTuple):
         reach = jnp.where(narrow, RIDGED_DISPERSION_REACH, jnp.inf).astype(self.start.dtype)
         return jnp.maximum(self.lower, self.start - reach), jnp.minimum(self.upper, self.start + reach)
 
+    def informative_only(self, family: Family, sites: Sites) -> Sites:
+        """The sites, with no weight for the species whose likelihood has no maximum."""
+        if family.discrete:
+            return sites
+        kept = self.informative[:, None].astype(sites.Y.dtype)
+        return sites._replace(weights=kept if sites.weights is None else kept * sites.weights)
+
 
 def set_up(family: Family, sites: Sites) -> Setup:
     """Start each species with no slopes, at the moments of its responses."""
@@ -113,18 +120,13 @@ def set_up(family: Family, sites: Sites) -> Setup:
     )
 
 
-def only_where(informative: Bool[Array, " J"], at: Expansion) -> Expansion:
-    """Zero the likelihood of the species that carry no information."""
-    return newton.by_row(informative, at, jax.tree.map(jnp.zeros_like, at))
-
-
 @eqx.filter_jit
 @full_precision
 def fit_species(family: Family, sites: Sites) -> SpeciesFits:
     """Fit each species alone by maximum likelihood, with a weak ridge only where that fit runs away.
 
-    Pure, and traceable in `sites`. The species are taken a batch at a time, so memory beyond the data does not
-    grow with their number.
+    Pure, and traceable in `sites`. The species are taken a batch at a time, so memory beyond the data
+    does not grow with their number.
 
     Args:
         family: The response distribution.
@@ -134,12 +136,13 @@ def fit_species(family: Family, sites: Sites) -> SpeciesFits:
     columns = Columns.of(matrix)
     share = jnp.ones(len(matrix), matrix.dtype) if sites.weights is None else sites.weights.max(axis=0)
     spread = (matrix.T * (share / share.sum())[None]) @ matrix
-    width = batch_width(sites.n_species, len(matrix))
+    width = batch_width(sites)
     return map_species(lambda batch: _fit_batch(family, batch, columns, spread), sites, width=width)
 
 
 def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) -> SpeciesFits:
     q, setup = family.n_dispersion, set_up(family, sites)
+    sites = setup.informative_only(family, sites)
 
     def attempt(index: Array, fits: SpeciesFits) -> SpeciesFits:
         """The plain fit, and then a ridged one of the species that it left unconverged."""
@@ -149,9 +152,7 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
         bounds = setup.bounds(family, ridged) if q else None
 
         def evaluate(theta: Array, _: None) -> tuple[Expansion, None]:
-            at = expand(family, sites, columns, theta)
-            at = at if family.discrete else only_where(setup.informative, at)
-            return add_ridge(at, theta - setup.anchor, ridge), None
+            return add_ridge(expand(family, sites, columns, theta), theta - setup.anchor, ridge), None
 
         def is_vague(inverse_root: Array) -> Array:
             root = inverse_root[:, :, q:] / setup.unit[:, None, None]
@@ -186,6 +187,6 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
 def workspace(family: Family, sites: Sites, n_basis: int = 0) -> int:
     """Bytes that the species fits need besides their data, with `n_basis` columns for a spatial field."""
     (n_species, n_sites), p = sites.Y.shape, sites.n_own(family) + sites.n_slopes
-    width, m = batch_width(n_species, n_sites), p + n_basis
+    width, m = batch_width(sites, n_basis), p + n_basis
     batch = width * (family.temporaries * n_sites + 8 * m * m)
     return (batch + count_pair_cells(n_sites, m) + 2 * n_sites * m + 3 * n_species * p * m) * sites.Y.itemsize

@@ -1,0 +1,192 @@
+"""What stacked and archetype fits have in common: species' parameters, prediction and checking."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxem import results
+from jaxem.assam import checking
+from jaxem.assam.design import Design
+from jaxem.assam.prediction import Field, Mixture, predict_mixture
+from jaxem.assam.scores import score_species
+from jaxem.em.numerics import as_key
+from jaxem.io.options import check_count
+from jaxem.io.tables import as_weights
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CommunityFit(results.Fit):
+    """A fitted model of many species' responses.
+
+    Every method takes new sites as the fit took its own: `X`, and whichever of `offset`, `trials`,
+    `species_effects` and `coordinates` the fit had. Columns are matched by name. Species effects that were
+    named as columns of `X` are read from `X` again, and `trials` may be left out if it was one number.
+
+    Attributes:
+        design: The layout of the survey.
+        field: The species' spatial fields, or None.
+        own: Each species' dispersion, intercept and effects, for standardised covariates.
+    """
+
+    design: Design
+    field: Field | None
+    own: np.ndarray
+
+    def _archetypes(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The slopes on the working scale, and the memberships; None if each species has its own slopes."""
+        raise NotImplementedError
+
+    def _mixture(self) -> Mixture:
+        return Mixture(self.design, self.field, self.own, *self._archetypes())
+
+    def _own_parameters(self) -> dict[str, Any]:
+        slopes, posterior = self._archetypes()
+        return self.design.own_parameters(self.own, slopes if posterior is None else posterior @ slopes)
+
+    @property
+    def family(self) -> str:
+        """The name of the response distribution."""
+        return self.design.family
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """The names of the columns of `coef`."""
+        return self.design.feature_names
+
+    @property
+    def effect_names(self) -> tuple[str, ...] | None:
+        """The names of the columns of `species_effects`."""
+        return self.design.effect_names
+
+    @property
+    def species_names(self) -> tuple[str, ...] | None:
+        """The names of the species."""
+        return self.design.species_names
+
+    @property
+    def intercept(self) -> np.ndarray:
+        """Each species' expected linear predictor where every covariate is 0, (J,)."""
+        return self._own_parameters()["intercept"]
+
+    @property
+    def species_effects(self) -> np.ndarray:
+        """Each species' slopes on the species-specific covariates, (J, e)."""
+        return self._own_parameters()["species_effects"]
+
+    @property
+    def dispersion(self) -> np.ndarray | None:
+        """Each species' sd (gaussian), size (negative binomial), shape (gamma), precision (beta) or φ (tweedie)."""
+        return self._own_parameters()["dispersion"]
+
+    @property
+    def power(self) -> np.ndarray | None:
+        """Each species' Tweedie power; None for other families."""
+        return self._own_parameters()["power"]
+
+    @property
+    def field_sd(self) -> np.ndarray | None:
+        """The standard deviation of each species' spatial field, on the link scale."""
+        return None if self.field is None else np.exp(self.field.scales[:, 0])
+
+    @property
+    def field_range(self) -> np.ndarray | None:
+        """The distance at which each field's correlation falls to 0.14, in the units of the coordinates."""
+        if self.field is None or self.design.basis is None:
+            return None
+        return self.design.basis.range_at(self.field.scales[:, 1])
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        by: str = "species",
+        scale: str = "response",
+        offset: Any = None,
+        trials: Any = None,
+        species_effects: Any = None,
+        coordinates: Any = None,
+    ) -> np.ndarray:
+        """Predict at new sites.
+
+        Args:
+            X: Their covariates.
+            by: "species" averages each species over its memberships, and "modal" takes its likeliest archetype.
+                "archetype" gives each archetype's typical member: the mean of its species' intercepts, at the
+                survey's mean offset and species effects, with no spatial field.
+            scale: "response" for means, or "link" for linear predictors.
+            offset: Required if the fit had one. The fit's own is never reused.
+            trials: Turns binomial probabilities into expected counts.
+            species_effects: Required if the fit had them as a table of their own.
+            coordinates: Required if the fit has spatial fields.
+
+        Returns:
+            An array with a row for each site, and a column for each species or archetype.
+        """
+        new = self.design.read_sites(X, offset, trials, species_effects, coordinates)
+        return predict_mixture(self.design, self.field, new, self.own, *self._archetypes(), by, scale)
+
+    def simulate(self, X: Any, *, n_draws: int | None = None, key: Any = 0, **sites: Any) -> np.ndarray:
+        """Draw responses from the fit. Each species keeps its field, and draws an archetype from its memberships.
+
+        Args:
+            X: The sites' covariates.
+            n_draws: How many surveys to draw. If it is given, the result has a leading axis for them.
+            key: A JAX key or an int.
+            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+
+        Returns:
+            An array with a row for each site and a column for each species.
+        """
+        count = 1 if n_draws is None else check_count("n_draws", n_draws)
+        draws = checking.draw(self._mixture(), self.design.read_sites(X, **sites), as_key(key), count)
+        return draws[0] if n_draws is None else draws
+
+    def residuals(self, X: Any, Y: Any, *, key: Any = 0, missing: str = "raise", **sites: Any) -> np.ndarray:
+        """Randomised quantile residuals (Dunn and Smyth 1996): standard normal if the model is right.
+
+        Args:
+            X: The sites' covariates.
+            Y: Their responses.
+            key: A JAX key or an int, for the jitter of discrete responses.
+            missing: "skip" allows NaN in `Y`, and gives NaN there.
+            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+
+        Returns:
+            An array with a row for each site and a column for each of the fit's species.
+        """
+        new = self.design.read_sites(X, **sites)
+        responses = self.design.read_responses(Y, new, missing)
+        return checking.quantile_residuals(self._mixture(), new, responses, as_key(key))
+
+    def score(
+        self, X: Any, Y: Any, *, missing: str = "raise", sample_weight: Any = None, **sites: Any
+    ) -> pd.DataFrame:
+        """Score the predictions of each species. Higher is better.
+
+        Args:
+            X: The sites' covariates.
+            Y: Their responses.
+            missing: "skip" leaves out the NaN in `Y`.
+            sample_weight: The sites' frequencies.
+            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+
+        Returns:
+            One row a species, with `log_score`, the mean log predictive density of a site, and the `auc` and
+            `tjur_r2` of its presence (a response above 0). Those two are NaN for a family without zeros, and for
+            a species that is present everywhere or nowhere.
+        """
+        new, mixture = self.design.read_sites(X, **sites), self._mixture()
+        responses = self.design.read_responses(Y, new, missing)
+        return score_species(
+            responses,
+            checking.log_predictive(mixture, new, responses),
+            checking.presence_probability(mixture, new),
+            as_weights(sample_weight, new.table),
+            self.species_names,
+        )
