@@ -1,0 +1,46 @@
+"""An asSAM start on the reef data at K = 14, beside the R package assam: `python -m bench.assam`.
+
+jaxem's time is the whole default `fit`, input checks and species fits included, divided by its 32 starts.
+assam's is one run of its EM stage, from species fits made beforehand.
+"""
+
+import functools
+
+from bench import harness, reef
+
+N_ARCHETYPES = 14
+KEYS = range(5)
+
+
+def main() -> None:
+    harness.start(cores=1)
+    from jaxem import assam
+
+    X, Y, _ = reef.load()
+    runs = [
+        harness.timed(functools.partial(assam.fit, X, Y, N_ARCHETYPES, key=key), repeats=2) for key in KEYS
+    ]
+    n_starts = len(runs[0].value.starts.objective)
+    seconds, cpu = (sum(getattr(run, clock) for run in runs) / len(runs) for clock in ("seconds", "cpu"))
+    logliks = [run.value.loglik for run in runs]
+    print(f"jaxem  first fit, with compilation: {runs[0].first:.2f} s")
+    print(f"jaxem  {n_starts} starts: {seconds:.3f} s ({cpu:.3f} s of CPU), the mean over {len(runs)} keys")
+    print(f"jaxem  log-likelihood by key: {', '.join(f'{value:.2f}' for value in logliks)}")
+
+    peer = reef.time_assam([N_ARCHETYPES])
+    if peer is None:
+        return
+    row = peer.iloc[0]
+    print(f"assam  one start: {row.first_seconds:.2f} s ({row.first_cpu:.2f} s of CPU)")
+    print(f"assam  log-likelihood: {row.loglik:.2f}")
+    print(
+        f"a start is {row.first_seconds * n_starts / seconds:.0f} times as fast "
+        f"({row.first_cpu * n_starts / cpu:.0f} by CPU time); the best of {n_starts} is "
+        f"{min(logliks) - row.loglik:.1f} to {max(logliks) - row.loglik:.1f} higher"
+    )
+    break_even = max(1, int((runs[0].first - seconds) // (row.first_seconds - seconds)) + 1)
+    print(f"with compilation, fits of {n_starts} starts beat assam's fits of one from fit {break_even} on")
+
+
+if __name__ == "__main__":
+    main()

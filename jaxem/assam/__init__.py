@@ -1,0 +1,23 @@
+"""Species archetype models: clustering species by how they respond to the environment."""
+
+from jaxem.assam.approximation import prepare
+from jaxem.assam.fitting import fit, select
+from jaxem.assam.model import Model
+from jaxem.assam.replicates import Bootstrap
+from jaxem.assam.resampling import bootstrap
+from jaxem.assam.result import Fit
+from jaxem.assam.stacked_fit import StackedFit, stacked
+from jaxem.assam.steps import Params
+
+__all__ = [
+    "Bootstrap",
+    "Fit",
+    "Model",
+    "Params",
+    "StackedFit",
+    "bootstrap",
+    "fit",
+    "prepare",
+    "select",
+    "stacked",
+]

@@ -1,0 +1,110 @@
+"""Checks of the arguments that concern the archetypes: their number, start, bounds and penalty."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxem.assam.penalties import PENALTIES
+from jaxem.assam.result import Fit
+from jaxem.assam.search import Given
+from jaxem.assam.starts import STARTS
+from jaxem.io.messages import listed
+from jaxem.io.options import check_choice, check_count, check_nonnegative
+from jaxem.io.tables import match_columns
+
+REVIVAL = 1e-6  # the weight given to an earlier fit's empty archetype, since EM never leaves 0
+
+
+def read_counts(n_archetypes: Any) -> list[int]:
+    """The numbers of archetypes to try, in rising order."""
+    if not _is_several(n_archetypes):
+        raise TypeError(
+            f"n_archetypes must list the numbers to try, such as range(2, 11); got {n_archetypes!r}. "
+            "For one number, use assam.fit."
+        )
+    counts = sorted({check_count("each of n_archetypes", count) for count in n_archetypes})
+    if not counts:
+        raise ValueError("n_archetypes is empty. List the numbers to try, such as range(2, 11).")
+    return counts
+
+
+def read_count(n_archetypes: Any) -> int:
+    """The one number of archetypes of a fit."""
+    if _is_several(n_archetypes):
+        raise TypeError("n_archetypes must be one integer. To choose among several, use assam.select.")
+    return check_count("n_archetypes", n_archetypes)
+
+
+def read_strengths(penalty: Any, strength: Any) -> np.ndarray | None:
+    """The penalty's strengths in rising order, or None to leave them to the path."""
+    check_choice("penalty", penalty, (None, *PENALTIES))
+    if strength is None:
+        return None
+    if penalty is None:
+        raise ValueError(f"strength is given but penalty is None. Set penalty to one of {listed(PENALTIES)}.")
+    values = [check_nonnegative("strength", s) for s in (strength if _is_several(strength) else [strength])]
+    if not values:
+        raise ValueError("strength is empty. Give one or more values, or None for a whole path.")
+    return np.unique(values)
+
+
+def read_bounds(bounds: Any, design: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The lower and upper limit of each covariate's coefficients, in the user's units."""
+    if bounds is None:
+        return None
+    d, names = len(design.scaling.x_scale), design.feature_names
+    lower, upper = np.full(d, -np.inf), np.full(d, np.inf)
+    if isinstance(bounds, Mapping):
+        for name, pair in bounds.items():
+            if name not in (names or ()):
+                known = f"the covariates are {listed(names)}" if names else "X has no column names"
+                raise ValueError(f"bounds names {name!r}, but {known}.")
+            at = slice(names.index(name), names.index(name) + 1)
+            _read_pair(pair, f"bounds[{name!r}]", lower[at], upper[at])
+    else:
+        _read_pair(bounds, "bounds", lower, upper)
+    wrong = np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+    if wrong.size:
+        i = wrong[0]
+        raise ValueError(
+            f"bounds leave no value for covariate {repr(names[i]) if names else i}: the lower limit is "
+            f"{lower[i]} and the upper {upper[i]}. Use None for no limit."
+        )
+    return lower, upper
+
+
+def read_init(init: Any, n_archetypes: int, design: Any, n_species: int) -> str | Given:
+    """The name of a kind of start, or the user's own start on the working scale."""
+    if init is None or isinstance(init, str):
+        return check_choice("init", init or "kmedoids", STARTS)
+    earlier = init if isinstance(init, Fit) else None
+    scale = design.scaling.x_scale
+    coef = init if earlier is None else earlier.coef
+    if earlier is not None and earlier.feature_names is not None:
+        coef = dict(zip(earlier.feature_names, earlier.coef.T, strict=True))
+    coef = match_columns(coef, "init", design.feature_names, len(scale)).values
+    if len(coef) != n_archetypes:
+        raise ValueError(f"init has {len(coef)} archetypes (rows) but n_archetypes is {n_archetypes}.")
+    if earlier is None:
+        return Given(coef * scale, np.full(n_archetypes, 1 / n_archetypes))
+    mixing = np.maximum(earlier.mixing, REVIVAL)
+    same_species = len(earlier.posterior) == n_species and earlier.species_names == design.species_names
+    return Given(coef * scale, mixing / mixing.sum(), earlier.posterior.T if same_species else None)
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
+def _read_pair(pair: Any, name: str, lower: np.ndarray, upper: np.ndarray) -> None:
+    """Write a pair of limits into `lower` and `upper`, which keep their infinities where it says None."""
+    try:
+        for limits, given in zip((lower, upper), pair, strict=True):
+            values = np.broadcast_to(np.asarray(given, object), limits.shape)
+            limits[:] = [old if new is None else float(new) for old, new in zip(limits, values, strict=True)]
+    except (TypeError, ValueError):
+        each = f", or {len(lower)} of those, one for each covariate" if len(lower) > 1 else ""
+        raise ValueError(
+            f"{name} must be (lower, upper), each a number or None{each}; got {pair!r}."
+        ) from None

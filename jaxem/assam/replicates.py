@@ -1,0 +1,156 @@
+"""Bootstrap replicates of a species archetype model, and the intervals that they give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxem import results
+from jaxem.assam.design import Design, NewSites
+from jaxem.assam.prediction import Field, predict_mixture
+from jaxem.assam.result import is_empty
+from jaxem.em.status import is_sound
+from jaxem.io.options import check_level
+
+PREDICTIONS_AT_ONCE = 2**24  # replicates x sites x species; about 130 MB, however large the map
+
+
+@results.record("assam.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Replicates of a fit, with their archetypes in the fit's order.
+
+    `interval` takes `"coef"`, `"mixing"`, `"posterior"` and `"intercept"`, and `"species_effects"`,
+    `"dispersion"` and `"power"` where the fit has them. A replicate in which an archetype is empty says
+    nothing about that archetype's coefficients, so their intervals leave it out.
+
+    Attributes:
+        coef: The archetypes' coefficients, (n_boot, K, d).
+        mixing: Their weights, (n_boot, K).
+        posterior: The observed species' memberships under each replicate's parameters, (n_boot, J, K).
+        own: The species' own parameters, for standardised covariates.
+        method: `"fast"` or `"full"`.
+        n_iter: Each replicate's number of E-steps.
+        design: The layout of the survey.
+        field: The species' spatial fields, or None.
+    """
+
+    coef: np.ndarray
+    mixing: np.ndarray
+    posterior: np.ndarray
+    own: np.ndarray
+    method: str
+    n_iter: np.ndarray
+    design: Design
+    field: Field | None
+
+    @property
+    def intercept(self) -> np.ndarray:
+        """The species' intercepts, (n_boot, J)."""
+        return self._own_parameters()["intercept"]
+
+    @property
+    def species_effects(self) -> np.ndarray:
+        """The species' slopes on the species-specific covariates, (n_boot, J, e)."""
+        return self._own_parameters()["species_effects"]
+
+    @property
+    def dispersion(self) -> np.ndarray | None:
+        """The species' dispersions, (n_boot, J); None for a family without one."""
+        return self._own_parameters()["dispersion"]
+
+    @property
+    def power(self) -> np.ndarray | None:
+        """The species' Tweedie powers, (n_boot, J); None for other families."""
+        return self._own_parameters()["power"]
+
+    @property
+    def empty(self) -> np.ndarray:
+        """Whether each archetype is empty in each replicate, (n_boot, K)."""
+        return is_empty(self.mixing, self.design.n_species)
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        """The names along the last axis of `coef`."""
+        return self.design.feature_names
+
+    @property
+    def species_names(self) -> tuple[str, ...] | None:
+        """The names of the species."""
+        return self.design.species_names
+
+    def predict(self, X: Any, *, by: str = "species", scale: str = "response", **sites: Any) -> np.ndarray:
+        """Every replicate's predictions, (n_boot, m, J) or (n_boot, m, K), as from `Fit.predict`."""
+        return self._predict(self.design.read_sites(X, **sites), by, scale)
+
+    def predict_interval(
+        self, X: Any, level: float = 0.95, *, by: str = "species", scale: str = "response", **sites: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Percentile intervals for the predicted means, a few sites at a time so that a map fits in memory.
+
+        Args:
+            X: The new sites' covariates.
+            level: The coverage, between 0 and 1.
+            by: As in `Fit.predict`.
+            scale: As in `Fit.predict`.
+            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as in `Fit.predict`.
+
+        Returns:
+            The lower and upper ends, each shaped like the fit's predictions.
+        """
+        tail = (1 - check_level("level", level)) / 2
+        new, sound = self.design.read_sites(X, **sites), is_sound(self.status)
+        step = max(1, PREDICTIONS_AT_ONCE // (len(self.status) * self.design.n_species))
+
+        def limits(values: np.ndarray) -> np.ndarray:
+            return np.quantile(values, [tail, 1 - tail], axis=0).astype(values.dtype)
+
+        parts = []
+        for first in range(0, len(new.X), step):
+            rows = {
+                name: a[first : first + step]
+                for name, a in new._asdict().items()
+                if isinstance(a, np.ndarray)
+            }
+            values = self._predict(new._replace(**rows), by, scale)
+            parts.append(self._by_archetype(values, limits) if by == "archetype" else limits(values[sound]))
+        lower, upper = np.concatenate(parts, axis=1)
+        return lower, upper
+
+    def _predict(self, new: NewSites, by: str, scale: str) -> np.ndarray:
+        replicates = zip(self.own, self.coef * self.design.scaling.x_scale, self.posterior, strict=True)
+        return np.stack([predict_mixture(self.design, self.field, new, *r, by, scale) for r in replicates])
+
+    def _own_parameters(self) -> dict[str, Any]:
+        return self.design.own_parameters(
+            self.own, self.posterior @ (self.coef * self.design.scaling.x_scale)
+        )
+
+    def _parameters(self) -> dict[str, np.ndarray]:
+        own = self._own_parameters()
+        present = [n for n in ("intercept", "species_effects", "dispersion", "power") if own[n] is not None]
+        species = {name: own[name] for name in present if own[name].size}
+        return {"coef": self.coef, "mixing": self.mixing, **species, "posterior": self.posterior}
+
+    def _labels(self, field: str) -> Sequence[Sequence[Any] | None]:
+        if field in ("coef", "mixing"):
+            return None, self.feature_names
+        return self.species_names, self.design.effect_names if field == "species_effects" else None
+
+    def _headline(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "n_species": self.design.n_species,
+            "n_archetypes": self.mixing.shape[1],
+        }
+
+    def _reduce(self, field: str, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        if field != "coef":
+            return super()._reduce(field, statistic)
+        return self._by_archetype(self.coef.mT, statistic).mT
+
+    def _by_archetype(self, values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A statistic of (n_boot, n, K) values over the replicates that have each archetype, or NaN."""
+        usable = is_sound(self.status)[:, None] & ~self.empty
+        blank = np.full_like(values[:2, :, 0], np.nan)
+        columns = [statistic(values[ok, :, k] if ok.any() else blank) for k, ok in enumerate(usable.T)]
+        return np.stack(columns, axis=-1)

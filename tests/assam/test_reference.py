@@ -1,0 +1,72 @@
+"""The answers of the R package assam."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxem import assam, em
+from jaxem.assam.problem import Control, Problem
+from jaxem.assam.steps import best_own
+from tests.assam.archetypes import quadratics_of, slow_e_step
+
+FILES = [f"families_{name}" for name in ("beta", "binomial", "gamma", "gaussian", "tweedie")]
+FILES += ["mite_negative_binomial", "mite_poisson", "reef_bernoulli"]
+
+
+def load(shared, name):
+    reference = json.loads((shared / "reference" / f"assam_{name}.json").read_text())
+    source = name.split("_")[0]
+    sites, species = {
+        "families": ("families_environment.csv", f"{name}.csv.gz"),
+        "mite": ("mite_environment.csv", "mite_counts.csv"),
+        "reef": ("reef_environment.csv.gz", "reef_presence.csv.gz"),
+    }[source]
+    X = pd.read_csv(shared / "data" / sites)[reference["covariates"]]
+    options = {"family": reference["family"], "n_archetypes": reference["n_archetypes"]}
+    if reference["family"] == "binomial":
+        options["trials"] = 8
+    X = (X - X.mean()) / X.std() if source == "mite" else X
+    return X, pd.read_csv(shared / "data" / species), options, reference["fit"]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_default_fit_is_at_least_as_good_as_r_s(shared, name):
+    X, Y, options, expected = load(shared, name)
+    fit = assam.fit(X, Y, **options)
+    assert fit.converged
+    assert fit.loglik > expected["loglik"] - 0.05
+    assert fit.df == expected["df"]
+    assert_allclose(fit.bic, -2 * fit.loglik + expected["df"] * np.log(Y.shape[1]))
+    slopes = fit.coef * fit.design.scaling.x_scale
+    assert_allclose(fit.loglik, slow_e_step(quadratics_of(fit), slopes, fit.own, fit.mixing)[1], atol=1e-6)
+
+    if name.startswith("families"):  # one clear optimum, so the estimates are R's too
+        order = np.linalg.norm(np.array(expected["betas"])[:, None] - fit.coef, axis=2).argmin(axis=1)
+        assert_allclose(fit.loglik, expected["loglik"], atol=0.01)
+        assert_allclose(fit.coef[order], expected["betas"], atol=1e-3)
+        assert_allclose(fit.mixing[order], expected["mixing"], atol=1e-3)
+        assert_allclose(fit.intercept, expected["intercepts"], atol=1e-3)
+        assert np.array_equal(fit.archetype, order[expected["archetype"]])
+
+
+@pytest.mark.parametrize("name", ["mite_poisson", "mite_negative_binomial", "reef_bernoulli"])
+def test_em_started_at_r_s_solution_stays_there(shared, name):
+    X, Y, options, expected = load(shared, name)
+    species = assam.stacked(X, Y, family=options["family"])
+    data = Problem.of(species, None, Control(0, 0, None, None)).data
+    slopes = np.array(expected["betas"]) * species.design.scaling.x_scale
+    start = assam.Params(slopes, best_own(data, slopes[expected["archetype"]]), np.array(expected["mixing"]))
+    result = em.run(assam.Model(len(slopes)), data, start)
+    assert_allclose(result.objective + species.maxima.sum(), expected["loglik"], atol=0.01)
+    assert_allclose(result.params.coef, slopes, atol=0.01)
+
+
+@pytest.mark.parametrize("key", range(4))
+def test_best_of_32_starts_on_the_reef_is_50_above_r_s(shared, key):
+    X, Y, options, expected = load(shared, "reef_bernoulli")
+    fit = assam.fit(X, Y, **options, key=key)
+    assert len(fit.starts.objective) == 32
+    assert fit.loglik > expected["loglik"] + 50
