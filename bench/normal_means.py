@@ -44,9 +44,7 @@ def compare(null_weight: float) -> None:
     for name, timing, mixing in (("jaxem", ours, ours.value.mixing), ("plain EM", plain, plain.value)):
         objective = np.log(likelihoods @ mixing).sum() + (null_weight - 1) * np.log(max(mixing[0], 1e-300))
         residual = gradient(mixing).max() - 1
-        print(
-            f"  {name:<8} {timing.seconds:7.3f} s  objective {objective:.4f}  optimality residual {residual:.0e}"
-        )
+        print(f"  {name:<8} {timing.seconds:7.3f} s  objective {objective:.4f}  residual {residual:.0e}")
 
 
 def main() -> None:
