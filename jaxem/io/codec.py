@@ -83,7 +83,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray], where: str) -> Any:
             "name": child(value.name, "name"),
         }
     if isinstance(value, pd.Index):
-        levels = children(_cells(value.get_level_values(i)) for i in range(value.nlevels))
+        by_position = value.set_names([None] * value.nlevels)  # a level may be named 0
+        levels = children(_cells(by_position.get_level_values(i)) for i in range(value.nlevels))
         return {"type": "index", "names": children(value.names, "name"), "items": levels}
     if isinstance(value, pd.Categorical):
         parts = {"codes": child(value.codes, "codes"), "categories": child(value.categories, "categories")}

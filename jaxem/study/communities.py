@@ -1,0 +1,151 @@
+"""Simulated communities of species that fall into archetypes."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxem.em.numerics import as_key, full_precision
+from jaxem.glm import Family, get_family
+from jaxem.io.options import check_count, check_level, check_nonnegative, check_positive
+
+# Moderate noise in each family: a size, a standard deviation, a shape, a precision, and Tweedie's φ.
+_DISPERSION = {"negative_binomial": 2.0, "gaussian": 1.0, "gamma": 3.0, "beta": 8.0, "tweedie": 1.0}
+# The search for an intercept covers this far each way: exp of it, and its square, stay finite in float32.
+_INTERCEPT_RANGE = 40.0
+# Halvings of that range, which leave an error of about 1e-10.
+_BISECTIONS = 40
+
+
+class Community(NamedTuple):
+    """One simulated survey.
+
+    Attributes:
+        X: The sites' covariates, independent standard normals.
+        Y: The response of each species at each site.
+        coef: The slopes of each archetype.
+        intercept: The intercept of each species.
+        labels: The archetype of each species, from 0.
+    """
+
+    X: Float[Array, "N d"]
+    Y: Float[Array, "N J"]
+    coef: Float[Array, "K d"]
+    intercept: Float[Array, " J"]
+    labels: Int[Array, " J"]
+
+
+def community(
+    key: Any,
+    *,
+    n_sites: int,
+    n_species: int,
+    n_archetypes: int,
+    n_covariates: int = 3,
+    family: str | Family = "bernoulli",
+    prevalence: float | tuple[float, float] = 0.3,
+    effect_size: float = 1.0,
+    dispersion: float | None = None,
+    power: float = 1.5,
+    trials: int | None = None,
+) -> Community:
+    """Simulate a survey from a species archetype model. Traceable in `key`.
+
+    Species are dealt evenly to the archetypes, in random order, so no archetype is empty.
+
+    Args:
+        key: A JAX key or an int.
+        n_sites: Rows of `X` and `Y`.
+        n_species: Columns of `Y`.
+        n_archetypes: Groups of species that share their slopes.
+        n_covariates: Columns of `X`.
+        family: Any family of `assam.fit`.
+        prevalence: The share of sites at which a species is expected to be present, which sets its
+            intercept; or a range, within which each species draws its own. For the families that are never
+            zero (gaussian, gamma and beta) it is the mean response.
+        effect_size: Slopes are normal, with this typical length for each archetype's vector of them.
+        dispersion: The negative binomial size (2 by default), gaussian standard deviation (1), gamma
+            shape (3), beta precision (8) or Tweedie φ (1).
+        power: The Tweedie power, between 1 and 2.
+        trials: The number of binomial trials.
+    """
+    family = get_family(family)
+    shape = (
+        check_count("n_sites", n_sites),
+        check_count("n_species", n_species),
+        check_count("n_archetypes", n_archetypes),
+        check_count("n_covariates", n_covariates),
+    )
+    if n_archetypes > n_species:
+        raise ValueError(f"n_archetypes is {n_archetypes}, more than the {n_species} species.")
+    ends = [
+        check_level("prevalence", end) for end in (prevalence if np.ndim(prevalence) else [prevalence] * 2)
+    ]  # pyright: ignore[reportGeneralTypeIssues]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise ValueError(f"prevalence must be a number or a pair (lowest, highest), got {prevalence}.")
+    if family.has_trials != (trials is not None):
+        raise ValueError(f"The {family.name} family {'needs' if family.has_trials else 'takes no'} trials.")
+    numbers = (
+        ends,
+        check_nonnegative("effect_size", effect_size),
+        _free_dispersion(family, dispersion, power),
+        None if trials is None else check_count("trials", trials),
+    )
+    return _simulate(as_key(key), family, shape, *(x if x is None else np.asarray(x, float) for x in numbers))
+
+
+def _free_dispersion(family: Family, dispersion: float | None, power: float) -> list[float]:
+    """The family's unconstrained parameters."""
+    if family.n_dispersion == 0:
+        if dispersion is not None:
+            raise ValueError(f"The {family.name} family has no dispersion; leave it out.")
+        return []
+    value = (
+        _DISPERSION.get(family.name, 1.0) if dispersion is None else check_positive("dispersion", dispersion)
+    )
+    if family.name != "tweedie":
+        return [math.log(value)] * family.n_dispersion
+    if not 1 < check_positive("power", power) < 2:
+        raise ValueError(f"power must lie strictly between 1 and 2, got {power}.")
+    return [math.log(value), math.log((power - 1) / (2 - power))]
+
+
+@eqx.filter_jit
+@full_precision
+def _simulate(
+    key: PRNGKeyArray,
+    family: Family,
+    shape: tuple[int, int, int, int],
+    ends: Any,
+    effect_size: Any,
+    dispersion: Any,
+    trials: Any,
+) -> Community:
+    n_sites, n_species, n_archetypes, n_covariates = shape
+    # Each call of a generator is slow to compile, so each serves two purposes.
+    keys = jax.random.split(key, 3)
+    coef, X = jnp.split(jax.random.normal(keys[0], (n_archetypes + n_sites, n_covariates)), [n_archetypes])
+    coef *= effect_size / n_covariates**0.5
+    order, share = jax.random.uniform(keys[1], (2, n_species))
+    labels, target = jnp.argsort(order) % n_archetypes, ends[0] + share * (ends[1] - ends[0])
+    slopes, dispersion = X @ coef[labels].T, dispersion[:, None, None]
+
+    def expected(intercept: Array) -> Array:
+        eta = intercept + slopes
+        if family.discrete or family.name == "tweedie":
+            return -jnp.expm1(family.log_density(jnp.zeros((1, 1)), eta, dispersion, trials)).mean(axis=0)
+        return family.mean(eta).mean(axis=0)
+
+    def halve(step: Array, intercept: Array) -> Array:
+        return intercept + jnp.where(expected(intercept) < target, 1, -1) * _INTERCEPT_RANGE * 0.5 ** (
+            step + 1
+        )
+
+    intercept = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros(n_species))
+    return Community(
+        X, family.sample(keys[2], intercept + slopes, dispersion, trials), coef, intercept, labels
+    )

@@ -1,0 +1,120 @@
+"""How close an estimate came to the truth. All are traceable."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def rmse(truth: ArrayLike, estimate: ArrayLike) -> Float[Array, ""]:
+    """The root mean squared difference between two arrays of one shape."""
+    truth, estimate = _pair(truth=truth, estimate=estimate)
+    return jnp.sqrt(jnp.mean((truth.astype(float) - estimate) ** 2))
+
+
+def scaled_rmse(
+    y_test: ArrayLike, predicted: ArrayLike, sigma: ArrayLike, pve: ArrayLike
+) -> Float[Array, ""]:
+    """Test RMSE over `sigma / sqrt(1 - pve)`, the RMSE expected of predicting the mean.
+
+    So 1 is no better than the mean, and the true coefficients score `sqrt(1 - pve)`.
+    """
+    return rmse(y_test, predicted) * jnp.sqrt(1 - jnp.asarray(pve)) / sigma
+
+
+def rrmse(errors: Any, axis: int = -1) -> Float[Array, "..."]:
+    """Each method's RMSE over the best on the same data set.
+
+    Args:
+        errors: RMSEs, such as a table's columns for the methods. NaN marks a method that did not run.
+        axis: The axis along which the methods lie.
+    """
+    errors = _as_array(errors)
+    return errors / jnp.nanmin(errors, axis=axis, keepdims=True)
+
+
+def power(coef: ArrayLike, selected: ArrayLike) -> Float[Array, ""]:
+    """The share of the non-zero true coefficients that were selected; 0 if there are none.
+
+    Args:
+        coef: The true coefficients.
+        selected: A mask such as `pip > 0.95`, or sparse estimates, whose non-zeros count as selected.
+    """
+    real, found = (array != 0 for array in _pair(coef=coef, selected=selected))
+    return _share(real & found, real)
+
+
+def false_discovery_rate(coef: ArrayLike, selected: ArrayLike) -> Float[Array, ""]:
+    """The share of the selected variables whose true coefficient is zero; 0 if none were selected.
+
+    Its mean over replicates estimates the FDR. The arguments are those of `power`.
+    """
+    real, found = (array != 0 for array in _pair(coef=coef, selected=selected))
+    return _share(found & ~real, found)
+
+
+def adjusted_rand_index(truth: ArrayLike, labels: ArrayLike) -> Float[Array, ""]:
+    """Agreement of two groupings, however they number their groups: 1 if equal, and about 0 by chance.
+
+    Args:
+        truth: Each item's true group, as a number.
+        labels: Each item's estimated group, such as `fit.posterior.argmax(axis=1)`.
+    """
+    truth, labels = _pair(truth=truth, labels=labels)
+    if truth.ndim != 1:
+        raise ValueError(f"truth and labels must have one label an item, but their shape is {truth.shape}.")
+    both, in_truth, in_labels = _pairs(truth, labels), _pairs(truth), _pairs(labels)
+    total = len(truth) * (len(truth) - 1) / 2
+    by_chance = in_truth * in_labels / max(total, 1)
+    same = (both == in_truth) & (both == in_labels)
+    return jnp.where(same, 1, (both - by_chance) / ((in_truth + in_labels) / 2 - by_chance))
+
+
+def coefficient_error(truth: ArrayLike, coef: ArrayLike) -> Float[Array, ""]:
+    """The RMSE of the archetypes' coefficients, after matching each true archetype to an estimated one.
+
+    The matching is one to one and makes the error least. If there are too few estimated archetypes, a true
+    one that is left over is compared with the nearest.
+
+    Args:
+        truth: The true coefficients, (K, d).
+        coef: The estimates, (K', d), in any order.
+    """
+    from optax.assignment import hungarian_algorithm
+
+    truth, coef = _as_array(truth).astype(float), _as_array(coef)
+    if truth.ndim != 2 or coef.ndim != 2 or truth.shape[1] != coef.shape[1]:
+        raise ValueError(
+            f"truth and coef must both be (K, d) with one d; got {truth.shape} and {coef.shape}."
+        )
+    cost = jnp.mean((truth[:, None] - coef[None]) ** 2, axis=-1)
+    finite = jnp.isfinite(cost).all()
+    # The algorithm need not end on costs that are not finite.
+    rows, columns = hungarian_algorithm(jnp.where(finite, cost, 0))
+    errors = cost.min(axis=1).at[rows].set(cost[rows, columns])
+    return jnp.where(finite, jnp.sqrt(errors.mean()), jnp.nan)
+
+
+def _as_array(value: Any) -> Array:
+    return jnp.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+
+
+def _pair(**arrays: Any) -> tuple[Array, Array]:
+    """Two arrays of one shape. Broadcasting (n,) against (n, 1) would give a wrong number silently."""
+    (name, first), (other, second) = ((name, _as_array(value)) for name, value in arrays.items())
+    if first.shape != second.shape:
+        raise ValueError(f"{name} has shape {first.shape} but {other} has {second.shape}; they must match.")
+    return first, second
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return part.sum(dtype=float) / jnp.maximum(whole.sum(dtype=float), 1)
+
+
+def _pairs(*groupings: Array) -> Array:
+    """The pairs of items that are together in every grouping: once sorted, each item's equals before it."""
+    ordered = jnp.stack(jax.lax.sort(groupings, num_keys=len(groupings)))
+    position = jnp.arange(ordered.shape[1])
+    starts_run = (ordered != jnp.roll(ordered, 1, axis=1)).any(axis=0)
+    return (position - jax.lax.cummax(jnp.where(starts_run, position, 0))).sum(dtype=float)

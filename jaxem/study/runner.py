@@ -1,0 +1,143 @@
+"""One call that runs a simulation study."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxem.em.numerics import as_key
+from jaxem.em.plan import budget_bytes
+from jaxem.em.progress import Progress
+from jaxem.errors import ConvergenceWarning, FitError
+from jaxem.io.options import check_count, check_flag
+from jaxem.results import warn
+from jaxem.study.fingerprint import fingerprint
+from jaxem.study.grid import Cell, as_names, make_cells, replicate_key
+from jaxem.study.program import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def run(
+    function: Callable[..., Mapping[str, Any]],
+    grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    *,
+    n_replicates: int,
+    path: str | os.PathLike[str] | None = None,
+    key: Any = 0,
+    paired: str | Iterable[str] = (),
+    traceable: bool | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    name: str | None = None,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> pd.DataFrame:
+    """Run `function(key, **settings)` for every cell of a grid and every replicate.
+
+    A replicate's key depends only on `key`, the cell's values and the replicate's number. So two studies
+    with the same key and grid see the same data, and a study can grow without changing its earlier rows.
+
+    Args:
+        function: A pure function of a JAX key and the settings, which arrive as plain Python values and so
+            can set shapes. It returns a dict of scalars. An entry `"status"` is taken as a fit's status.
+        grid: For each setting a list of values, of which all combinations are run; or a list of dicts, one
+            a cell.
+        n_replicates: Replicates a cell.
+        path: A folder where rows are written as they finish. A later call runs only what it lacks.
+        key: The study's seed: an int or a JAX key.
+        paired: Settings that do not enter the key, such as `"method"`, so that their levels are compared on
+            the same data sets.
+        traceable: True runs replicates as lanes of a compiled batch; False calls the function for one at a
+            time, which allows any Python code. By default a cell runs as lanes if JAX can trace it.
+        executor: A `concurrent.futures.Executor` or a Dask client. By default all runs in this process.
+        chunk_size: The most replicates in one file, and in one task of an executor. No result depends on it.
+        name: Identifies the function to the folder, in place of a hash of its code and the values it reads.
+        progress: Whether long work shows a bar. By default it does in a terminal or notebook.
+        memory_budget: Bytes, or a size such as `"2 GB"`, for the batches in progress.
+
+    Returns:
+        A row for each cell and replicate: the settings, `replicate`, `status` and the function's results.
+        `status` is `"ok"`, `"non_finite"` if a result is NaN or infinite, the name of a returned status other
+        than converged, or `"error"` if the function raised, with the message in a column `error`.
+
+    Raises:
+        ValueError: If `path` holds another study's results.
+        FitError: If the function raised in every replicate.
+    """
+    # These import pandas, which `import jaxem` should not wait for.
+    from jaxem.study.local import run_here
+    from jaxem.study.remote import as_executor, run_there
+    from jaxem.study.store import Store
+
+    paired, key = as_names(paired), as_key(key)
+    cells = make_cells(grid, paired)
+    _check_signature(function, cells[0])
+    n_replicates = check_count("n_replicates", n_replicates)
+    chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
+    executor = None if executor is None else as_executor(executor)
+    study = Study(
+        function=function,
+        key_data=np.asarray(jax.random.key_data(key)),
+        key_impl=str(jax.random.key_impl(key)),
+        x64=jax.dtypes.canonicalize_dtype(float) == np.float64,
+        traceable=None if traceable is None else check_flag("traceable", traceable),
+        budget=budget_bytes(memory_budget),
+    )
+    store = Store(cells, path, {} if path is None else _identity(study, cells[0], paired, name))
+    work = [(cell, missing) for cell in cells if len(missing := store.missing(cell, n_replicates))]
+    with Progress(sum(len(missing) for _, missing in work), progress, unit="replicate") as bar:
+        if work and executor is None:
+            run_here(study, work, store, chunk_size, bar)
+        elif work:
+            run_there(study, work, store, chunk_size, bar, executor)  # pyright: ignore[reportArgumentType]
+    table = store.finish(n_replicates)
+    if (table["status"] == "error").all():
+        message = f"function raised in every replicate; in the first: {table['error'].iloc[0]}"
+        try:
+            if executor is None:  # once more, for its traceback
+                function(replicate_key(cells[0].settings, 0, key=key, paired=paired), **cells[0].settings)
+        except Exception as error:
+            raise FitError(message) from error
+        raise FitError(message)
+    _warn_of_failures(table)
+    return table
+
+
+def _check_signature(function: Any, cell: Cell) -> None:
+    if not callable(function):
+        raise TypeError(f"function must be callable, got {type(function).__name__}.")
+    try:
+        inspect.signature(function).bind(None, **cell.settings)
+    except TypeError as error:
+        arguments = ", ".join(["key", *(f"{setting}=..." for setting in cell.settings)])
+        raise TypeError(f"function cannot be called as function({arguments}): {error}.") from None
+
+
+def _identity(study: Study, cell: Cell, paired: tuple[str, ...], name: str | None) -> dict[str, Any]:
+    """What must be the same for rows of two runs to belong in one table."""
+    return {
+        "function": fingerprint(study.function)[:16] if name is None else str(name),
+        "key": [study.key_impl, *study.key_data.tolist()],
+        "settings": sorted(cell.settings),
+        "paired": sorted(set(paired)),
+        "precision": "float64" if study.x64 else "float32",
+    }
+
+
+def _warn_of_failures(table: Any) -> None:
+    counts = table["status"].value_counts().drop("ok", errors="ignore")
+    if len(counts):
+        tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+        message = (
+            f"{counts.sum()} of {len(table)} replicates did not end well ({tally}); see the status column."
+        )
+        if "error" in counts:
+            message += f" The first error was {table['error'].dropna().iloc[0]}"
+        warn(message, ConvergenceWarning)

@@ -1,0 +1,90 @@
+import itertools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from jaxem import study
+
+
+def test_scaled_rmse_is_one_for_the_mean_and_root_of_one_minus_pve_for_the_truth():
+    data = study.regression(0, n=12_000, p=2, n_effects=2, pve=0.64)
+    scores = [study.scaled_rmse(data.y_test, f * data.X_test @ data.coef, data.sigma, 0.64) for f in (0, 1)]
+    assert scores == pytest.approx([1, 0.6], abs=0.025)
+
+
+def test_rrmse_divides_by_the_best_method_that_ran():
+    errors = pd.DataFrame({"a": [2.0, 3.0], "b": [4.0, np.nan], "c": [1.0, 6.0]})
+    np.testing.assert_array_equal(study.rrmse(errors), [[2, 4, 1], [1, np.nan, 2]])
+
+
+def test_power_and_false_discoveries_count_the_right_variables():
+    coef, selected = np.array([1, -2, 3, 4, 0, 0.0]), np.array([0, -1, 0.5, 0, 2, 0])
+    assert study.power(coef, selected) == 2 / 4
+    assert study.false_discovery_rate(coef, selected != 0) == 1 / 3
+    assert study.false_discovery_rate(coef, 0 * selected) == study.power(0 * coef, selected) == 0
+
+
+def test_adjusted_rand_index_equals_scikit_learns(dtype):
+    rng = np.random.default_rng(0)
+    pairs = [
+        (rng.integers(k, size=30), 7 * rng.integers(m, size=30) - 3) for k in (1, 2, 9) for m in (1, 3, 30)
+    ]
+    pairs += [
+        (pairs[4][0], 5 - pairs[4][0]),
+        (np.arange(30), np.arange(30)),
+        (np.arange(30), np.zeros(30, int)),
+    ]
+    ours = jax.jit(jax.vmap(study.adjusted_rand_index))(*map(np.array, zip(*pairs, strict=True)))
+    np.testing.assert_allclose(
+        ours, [adjusted_rand_score(*pair) for pair in pairs], atol=10 * np.finfo(dtype).eps
+    )
+
+
+@pytest.mark.parametrize("n_estimated", [4, 5])
+def test_coefficient_error_is_the_least_over_all_matchings(n_estimated):
+    rng = np.random.default_rng(1)
+    truths, estimates = rng.normal(size=(10, 4, 2)), rng.normal(size=(10, n_estimated, 2))
+    estimates[-1, 0, 0] = np.nan
+    orders = list(itertools.permutations(range(n_estimated), 4))
+    expected = np.sqrt(((truths[:, None] - estimates[:, orders]) ** 2).mean(axis=(2, 3)).min(axis=1))
+    np.testing.assert_allclose(jax.jit(jax.vmap(study.coefficient_error))(truths, estimates), expected)
+
+
+def test_a_missed_archetype_counts_against_the_fit():
+    error = jax.jit(study.coefficient_error)(np.array([[0.0], [1], [5]]), np.array([[1.0], [0]]))
+    assert error == pytest.approx(np.sqrt(16 / 3))
+
+
+def test_shapes_that_would_broadcast_are_refused():
+    with pytest.raises(ValueError, match=r"\(3,\) but estimate has \(3, 1\)"):
+        study.rmse(np.zeros(3), np.zeros((3, 1)))
+
+
+def test_a_summary_groups_as_asked_and_counts_what_it_used():
+    table = pd.DataFrame(
+        {
+            "size": [2, 2, 2, 1, 1],
+            "replicate": [0, 1, 2, 0, 1],
+            "status": ["ok", "ok", "degenerate", "error", "error"],
+            "score": [1.0, 3.0, 100.0, np.nan, np.nan],
+            "hit": [True, False, True, True, True],
+        }
+    )
+    expected = pd.DataFrame(
+        {
+            "size": [2, 2, 1, 1],
+            "metric": ["score", "hit"] * 2,
+            "mean": [2, 0.5, np.nan, np.nan],
+            "mcse": [1, 0.5, np.nan, np.nan],
+            "sd": [2**0.5, 0.5**0.5, np.nan, np.nan],
+            "n_used": [2, 2, 0, 0],
+            "n_failed": [1, 1, 2, 2],
+        }
+    )
+    pd.testing.assert_frame_equal(study.summarize(table), expected)
+    assert study.summarize(table, by=[], metrics="score").iloc[0].tolist() == ["score", 2, 1, 2**0.5, 2, 3]
+    with pytest.raises(ValueError, match="no column 'rmse'"):
+        study.summarize(table, metrics="rmse")
