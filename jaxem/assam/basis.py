@@ -1,7 +1,7 @@
 """A low-rank basis for Matérn fields, shared by all species whatever their ranges.
 
-The columns are the leading eigenvectors of a Matérn correlation on well-spread landmark sites, carried to other
-sites by kriging. Stationary correlations have nearly the same eigenvectors at every range, so a field's
+The columns are the leading eigenvectors of a Matérn correlation on well-spread landmark sites, carried to
+other sites by kriging. Stationary correlations have nearly the same eigenvectors at every range, so a field's
 coefficients are taken as independent, each with the variance that the exact field has along its eigenvector.
 """
 
@@ -36,8 +36,8 @@ class Basis(Record):
         projection: The kriging weights, (L, m).
         reference_range: The range of the kriging correlation.
         ranges: The shortest and longest range that the basis can represent.
-        spectrum: Each coefficient's log variance in a field of variance 1, as a polynomial in the position of the
-            log range between those limits, from −1 to 1. Highest power first, (terms, m).
+        spectrum: Each coefficient's log variance in a field of variance 1, as a polynomial in the position of
+            the log range between those limits, from −1 to 1. Highest power first, (terms, m).
     """
 
     names: tuple[str, ...] | None

@@ -20,7 +20,7 @@ SMALLEST_TAIL = 1e-15
 
 def draw(mixture: Mixture, new: NewSites, key: PRNGKeyArray, n_draws: int) -> np.ndarray:
     """Responses, (n_draws, n, J). Each draw gives each species an archetype from its memberships."""
-    design, everyone, rng = mixture.design, slice(None), _generator(key)
+    design, everyone, rng = mixture.design, slice(None), generator(key)
     family, trials = design.distribution, design.trials_at(new)
     draws = np.empty((n_draws, len(new.X), design.n_species), design.dtype)
     for index in range(n_draws):
@@ -44,7 +44,7 @@ def quantile_residuals(mixture: Mixture, new: NewSites, Y: np.ndarray, key: PRNG
 
     family = mixture.design.distribution
     lower, upper = _average(mixture, new, family.below, Y), _average(mixture, new, family.cdf, Y)
-    uniform = lower + _generator(key).random(Y.shape) * (upper - lower)
+    uniform = lower + generator(key).random(Y.shape) * (upper - lower)
     residuals = ndtri(np.clip(uniform, SMALLEST_TAIL, 1 - SMALLEST_TAIL))
     return np.where(np.isnan(Y), np.nan, residuals).astype(mixture.design.dtype)
 
@@ -93,7 +93,8 @@ def _filled(family: Family, Y: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(Y), family.placeholder, Y)
 
 
-def _generator(key: PRNGKeyArray) -> np.random.Generator:
+def generator(key: PRNGKeyArray) -> np.random.Generator:
+    """A NumPy generator seeded by a JAX key."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 

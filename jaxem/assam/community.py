@@ -116,9 +116,9 @@ class CommunityFit(results.Fit):
 
         Args:
             X: Their covariates.
-            by: "species" averages each species over its memberships, and "modal" takes its likeliest archetype.
-                "archetype" gives each archetype's typical member: the mean of its species' intercepts, at the
-                survey's mean offset and species effects, with no spatial field.
+            by: "species" averages each species over its memberships, and "modal" takes its likeliest
+                archetype. "archetype" gives each archetype's typical member: the mean of its species'
+                intercepts, at the survey's mean offset and species effects, with no spatial field.
             scale: "response" for means, or "link" for linear predictors.
             offset: Required if the fit had one. The fit's own is never reused.
             trials: Turns binomial probabilities into expected counts.
@@ -178,8 +178,8 @@ class CommunityFit(results.Fit):
 
         Returns:
             One row a species, with `log_score`, the mean log predictive density of a site, and the `auc` and
-            `tjur_r2` of its presence (a response above 0). Those two are NaN for a family without zeros, and for
-            a species that is present everywhere or nowhere.
+            `tjur_r2` of its presence (a response above 0). Those two are NaN for a family without zeros, and
+            for a species that is present everywhere or nowhere.
         """
         new, mixture = self.design.read_sites(X, **sites), self._mixture()
         responses = self.design.read_responses(Y, new, missing)

@@ -35,6 +35,11 @@ class NewSites(NamedTuple):
     trials: np.ndarray | None  # likewise
     basis: np.ndarray | None  # (n, m)
 
+    def rows(self, chosen: np.ndarray) -> "NewSites":
+        """Some of the sites."""
+        arrays: list[Any] = [None if array is None else array[chosen] for array in self[1:]]
+        return NewSites(Table(self.table.values[chosen], self.table.columns), *arrays)
+
 
 @record("assam.Design")
 class Design(Record):

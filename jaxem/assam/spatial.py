@@ -4,8 +4,8 @@ With field coefficients u ~ N(0, diag(v)), weights W from the GLM and basis B, t
 
     log f(y | û) − ½ Σ (û² / v + log v) − ½ log det(B' W B + diag(1 / v)).
 
-An inner Newton iteration finds the joint mode of û and the regression coefficients. An outer one maximises the
-marginal over the dispersion and the field's standard deviation and range.
+An inner Newton iteration finds the joint mode of û and the regression coefficients. An outer one maximises
+the marginal over the dispersion and the field's standard deviation and range.
 """
 
 import math
@@ -85,6 +85,14 @@ def fit_fields(family: Family, sites: Sites, model: FieldModel) -> tuple[Species
     return map_species(fit_batch, sites, fit_species(family, sites), width=width)
 
 
+class _Point(NamedTuple):
+    """What the outer iteration keeps from its best point."""
+
+    outer: Float[Array, "J q+2"]
+    gradient: Float[Array, "J q+2"]
+    mode: Float[Array, "J coefficients"]
+
+
 class _Marginal(NamedTuple):
     """A batch of species' marginal likelihoods, as a function of (dispersion, log sd, position of the range)."""
 
@@ -108,7 +116,22 @@ class _Marginal(NamedTuple):
 
         return newton.maximise(evaluate, start, running=jnp.ones(len(start), bool), tolerance=INNER_TOLERANCE)
 
-    def __call__(self, outer: Array, start: Array) -> tuple[Expansion, Array]:
+    def __call__(self, outer: Array, last: _Point) -> tuple[Expansion, _Point]:
+        """The marginal, with its information corrected by the change in the gradient since the last point."""
+        at, mode = self.expand(outer, last.mode)
+        step, change = outer - last.outer, last.gradient - at.gradient
+        bent = jnp.sum(at.information * step[:, None, :], axis=2)
+        seen, expected = jnp.sum(step * change, axis=1), jnp.sum(step * bent, axis=1)
+
+        def rank_one(vector: Array, scale: Array) -> Array:
+            return vector[:, :, None] * vector[:, None, :] / scale[:, None, None]
+
+        # One BFGS update. Without it the steps zigzag where presences are few and the approximation is poor.
+        updated = at.information + rank_one(change, seen) - rank_one(bent, expected)
+        information = newton.by_row((seen > 0.1 * expected) & (expected > 0), updated, at.information)
+        return at._replace(information=information), _Point(outer, at.gradient, mode)
+
+    def expand(self, outer: Array, start: Array) -> tuple[Expansion, Array]:
         """The marginal with its exact gradient and an approximate information, and the inner mode."""
         family, sites, matrix = self.family, self.sites, self.columns.matrix
         q, m, dispersion = family.n_dispersion, self.model.basis.shape[1], dispersion_of(family, outer)
@@ -122,7 +145,8 @@ class _Marginal(NamedTuple):
         front = (matrix.shape[1] - m, 0)
         spread = self.columns.quadratic_form(jnp.pad(covariance * outer_sd, ((0, 0), front, front)))
 
-        # The determinant changes with the mode through W. One solve carries that back to every outer parameter.
+        # The determinant changes with the mode through W. One solve carries that back to every outer
+        # parameter.
         def curvature(eta: Array) -> Array:
             return family.derivatives(sites.Y, eta, dispersion, sites.trials)[1]
 
@@ -168,17 +192,18 @@ def _fit_batch(
         return jnp.concatenate([theta[:, :q], scales], axis=1)
 
     bounds = outer(lower, LEAST_SD, -1), outer(upper, GREATEST_SD, 1)
+    start = outer(plain.theta, START_SD, 0)
     end = newton.maximise(
         _Marginal(family, sites, columns, model, ridge, setup.anchor),
-        outer(plain.theta, START_SD, 0),
+        start,
         running=plain.converged,
-        carry=jnp.pad(plain.theta[:, q:], ((0, 0), (0, m))),
+        carry=_Point(start, jnp.zeros_like(start), jnp.pad(plain.theta[:, q:], ((0, 0), (0, m)))),
         n_scales=q + 2,
         bounds=bounds,
         tolerance=OUTER_TOLERANCE,
     )
 
-    mode, scales = jnp.concatenate([end.theta[:, :q], end.carry], axis=1), end.theta[:, q:]
+    mode, scales = jnp.concatenate([end.theta[:, :q], end.carry.mode], axis=1), end.theta[:, q:]
     precision = jnp.exp(-jax.vmap(model.log_variances)(scales))
     joint = expand(family, sites, columns, mode).information
     joint += diagonal_matrices(jnp.concatenate([ridge, precision], axis=1))

@@ -148,14 +148,16 @@ def stacked(
     Args:
         X: The covariates, (N, d), without an intercept; with `formula`, a data frame.
         Y: The responses, (N, J), a column for each species.
-        family: "bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "gamma", "beta" or "tweedie".
+        family: "bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "gamma", "beta" or
+            "tweedie".
         formula: Builds the covariates from `X`, as in `"~ bs(depth, df=4) + substrate"`.
         offset: Added to the linear predictor: a number, (N,) or (N, J).
         trials: The binomial's numbers of trials: a number, (N,) or (N, J).
-        species_effects: Covariates whose slopes each species keeps to itself, such as the survey or the effort:
-            names of columns of `X`, a formula on `X`, or a table (N, e).
+        species_effects: Covariates whose slopes each species keeps to itself, such as the survey or the
+            effort: names of columns of `X`, a formula on `X`, or a table (N, e).
         coordinates: The sites' positions, (N, 2). They give each species a Matérn spatial field.
-        n_basis: The rank of those fields. The default is 64, or a third of the distinct sites if that is less.
+        n_basis: The rank of those fields. The default is 64, or a third of the distinct sites if that is
+            less.
         missing: "skip" takes NaN in `Y` to mean that the species was not surveyed there; "raise" refuses it.
         sample_weight: How many times each site counts.
         progress: Whether to show a bar on long work. By default, only in a terminal or notebook.

@@ -100,7 +100,8 @@ class Tweedie(Family):
         above_one, shape = special.expit(dispersion[1]), np.exp(-dispersion[1])
         rate = np.exp((1 - above_one) * eta - dispersion[0]) / (1 - above_one)
         scaled = y * rate * shape * np.exp(-eta)
-        # The stride must resolve the gamma's step in n as well as the Poisson's bell; the span covers the bell.
+        # The stride must resolve the gamma's step in n as well as the Poisson's bell; the span covers the
+        # bell.
         first, stride = _window(rate, above_one, np)
         reach = TERMS // 2 * stride * (np.ceil(1 / np.sqrt(above_one)) - 1)
         first, total = np.maximum(first - reach, 1), np.exp(-rate) + np.zeros_like(scaled)
