@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxem.errors import DataWarning
 from jaxem.io.messages import CATEGORY_ADVICE, explain_text, listed, place, quoted
+from jaxem.results import warn
 
 
 class Converted(NamedTuple):
@@ -91,13 +93,33 @@ def to_floats(value: Any, name: str) -> Converted:
     if frame is not None:
         columns = column_names(frame)
         check_unique(columns or (), name)
-        if is_pandas(frame):
-            return Converted(_from_pandas(frame, name, columns), columns, frame.index)
-        return Converted(_from_narwhals(frame, name, columns), columns, None)
+        rows = frame.index if is_pandas(frame) else None
+        values = (_from_narwhals if rows is None else _from_pandas)(frame, name, columns)
+        if values.ndim == 2 and columns:
+            _check_reading(columns, rows, name)
+        return Converted(values, columns, rows)
     if is_sparse(value):
         _check_real(value.dtype, name)
         return Converted(value.astype(_float_dtype([value.dtype]), copy=False), None, None)
     return Converted(_from_array(value, name), None, None)
+
+
+def _check_reading(columns: tuple[str, ...], rows: Any, name: str) -> None:
+    """Catch the two misreadings of a CSV file that still leave a table of numbers."""
+    # With decimal commas, pandas moves all but the last digits of each line into the index.
+    if len(columns) == 1 and rows is not None and len(rows):
+        for separator in ";\t":
+            if separator in columns[0] and repr(separator)[1:-1] in str(rows[:1].tolist()):
+                raise ValueError(
+                    f"{name} has the single column {quoted(columns[0])}, so its file was read with the wrong "
+                    f"separator: pass sep={separator!r} and decimal=',' to read_csv."
+                )
+    if columns[0] in ("Unnamed: 0", ""):
+        warn(
+            f"The first column of {name} has no name, so it may be the row numbers that to_csv or R's "
+            "write.csv added. It is used as data. To leave it out, read the file with index_col=0.",
+            DataWarning,
+        )
 
 
 def _float_dtype(dtypes: Any) -> type:

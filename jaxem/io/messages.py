@@ -8,6 +8,8 @@ from typing import Any
 _MAX_LISTED = 6
 # A cause shows in the first few thousand distinct values if it shows at all.
 _MAX_INSPECTED = 5000
+# Text within this many rows of the top, above numbers, may be part of the file's header.
+_HEADER_ROWS = 3
 
 _MISSING_MARKS = frozenset(
     ["", "-", "--", ".", "?", "–", "—", "na", "n/a", "n.a.", "nd", "n.d.", "null", "none", "missing", "#n/a"]
@@ -30,6 +32,11 @@ _CAUSES = (
     (
         r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?",
         "That looks like a thousands separator: name it with thousands= when reading the file.",
+    ),
+    (r"#[A-Z/0]+[!?]", "That is a spreadsheet's error: mend the cell, or list it in na_values=."),
+    (
+        r"\([\d.,]+\)|[\d.,]+-",
+        "That looks like an accountant's negative number: write it with a leading '-'.",
     ),
     (r"[−–]\s*[\d.,]+([eE][-+−]?\d+)?", "Its minus sign is a typographic one: replace it with '-'."),
     (
@@ -100,6 +107,17 @@ def explain_text(cells: Sequence[Any], column_name: str | None) -> tuple[int, st
     odd = {text: row for text, row in first_row.items() if not is_number(text)}
     if not odd:
         return min(first_row.values()), "The numbers are stored as text: convert them with pandas.to_numeric."
+    last_odd = max(odd.values())
+    if last_odd < _HEADER_ROWS and len(first_row) > 2 * len(odd):
+        header = " If it belongs to a title, a second header or a row of units, skip that with skiprows=."
+    else:
+        header = ""
+    row, cause = _cause(odd, len(first_row), column_name)
+    return row, cause + header
+
+
+def _cause(odd: dict[str, int], n_distinct: int, column_name: str | None) -> tuple[int, str]:
+    """`odd` maps each text that is not a number to its first row."""
     words = [(text, row) for text, row in odd.items() if text.lower() not in _MISSING_MARKS][:_MAX_INSPECTED]
     if not words:
         return min(odd.values()), (
@@ -114,9 +132,9 @@ def explain_text(cells: Sequence[Any], column_name: str | None) -> tuple[int, st
         # One value such as "1,250" is ambiguous; others in its column can settle it.
         if 2 * len(hits) > len(words) and (len(hits) == len(words) or "comma or a" not in cause):
             return hits[0], cause
-    if len(first_row) > 2 * len(odd):
+    if n_distinct > 2 * len(odd):
         return words[0][1], (
-            "Most of the column is numbers, so this may be a typing error, a second header line "
-            "or a footer: correct or drop that row."
+            "Most of the column is numbers, so this may be a typing error or a note: "
+            "correct or drop that row."
         )
     return words[0][1], CATEGORY_ADVICE

@@ -132,7 +132,16 @@ def check_finite(table: Table, name: str, *, allow_nan: bool = False, allow_inf:
         where = place(first[0], column, table.rows, table.columns)
     what = "a missing value (NaN)" if np.isnan(values[first]) else f"an infinite value ({values[first]})"
     others = f", the first of {count} values that are not finite" if count > 1 else ""
-    raise ValueError(f"{name} has {what} in {where}{others}. Drop those rows or fill in the values.")
+    raise ValueError(f"{name} has {what} in {where}{others}. {_remedy(values, first)}")
+
+
+def _remedy(values: Any, first: tuple[int, ...]) -> str:
+    if len(first) == 2 and min(values.shape) > 1 and not is_sparse(values):
+        if np.isnan(values[:, first[1]]).all():
+            return "That whole column is empty, as a separator at the end of each line makes it: drop it."
+        if np.isnan(values[first[0]]).all():
+            return "That whole row is empty: drop such rows with .dropna(how='all')."
+    return "Drop those rows or fill in the values."
 
 
 def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -281,7 +290,11 @@ def select_columns(frame: Any, name: str, columns: Sequence[str]) -> Any:
     wanted = set(columns)
     if missing := [column for column in columns if column not in position]:
         spare = [column for column in present if column not in wanted]
-        hint = f" Its other columns are {listed(spare)}." if spare else ""
+        loosely = {column.strip().casefold() for column in missing}
+        if close := [column for column in spare if column.strip().casefold() in loosely]:
+            hint = f" It has {listed(close)}, which differs only in spaces or case."
+        else:
+            hint = f" Its other columns are {listed(spare)}." if spare else ""
         raise ValueError(f"{name} lacks the column{'s' * (len(missing) > 1)} {listed(missing)}.{hint}")
     check_unique([column for column in present if column in wanted], name)
     if is_pandas(frame):

@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 
+from jaxem.errors import DataWarning
 from jaxem.io import options
 from jaxem.io.tables import (
     as_array,
@@ -174,9 +175,28 @@ def test_a_text_column_shows_a_value_and_the_likely_cause(cells, shown, cause, f
     assert f"X has the text {shown!r} in column 'depth', row {cells.index(shown)}." in str(caught.value)
 
 
-def test_a_semicolon_file_read_with_commas_is_recognised():
-    with pytest.raises(ValueError, match="wrong separator"):
-        as_matrix(pd.read_csv(io.StringIO("a;b\n1;2\n3;4\n")), "X")
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a;b\n1;2\n3;4\n", "wrong separator"),
+        ("a;b\n1,5;2,5\n3,5;4,5\n", "sep=';' and decimal=','"),
+        ("a\tb\n1,5\t2,5\n3,5\t4,5\n", "wrong separator"),
+        ("a,b,\n1,2,\n3,4,\n", "whole column is empty"),
+        ("a,b\n1,2\n3,4\n,\n", "whole row is empty"),
+        ("a,b\nm,kg\n1,2\n3,4\n", "row of units"),
+        ("Survey,\n,\na,b\n1,2\n3,4\n", "skiprows"),
+        ("a,b\n1,2\n3,#DIV/0!\n", "spreadsheet's error"),
+        ("a,b\n1,2\n3,(4.5)\n", "negative number"),
+    ],
+)
+def test_a_misread_file_is_recognised(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        as_matrix(pd.read_csv(io.StringIO(text)), "X")
+
+
+def test_row_numbers_read_as_a_column_bring_a_warning():
+    with pytest.warns(DataWarning, match="index_col=0"):
+        as_matrix(pd.read_csv(io.StringIO(FRAME.to_csv())), "X")
 
 
 @pytest.mark.parametrize(
@@ -235,7 +255,8 @@ def test_prediction_takes_columns_by_name_and_ignores_the_rest():
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        (FRAME.rename(columns={"b": "B"}), "lacks the column 'b'. Its other columns are 'B'"),
+        (FRAME.rename(columns={"b": "c"}), "lacks the column 'b'. Its other columns are 'c'"),
+        (FRAME.rename(columns={"b": " B"}), "' B', which differs only in spaces or case"),
         (pd.concat([FRAME, FRAME.a], axis=1), "more than one column named 'a'"),
         (np.ones((3, 5)), "5 columns but the fit has 2"),
         (FRAME.iloc[0], "single row"),
