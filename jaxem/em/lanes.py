@@ -1,11 +1,12 @@
 """Run any number of lanes from the host: in chunks that fit memory, on every core and device.
 
-A vmapped loop runs until its slowest lane stops. So a chunk of lanes stays on the device, and a batch of fixed
-width, picked from those still running, advances for a short round at a time.
+A vmapped loop runs until its slowest lane stops. So a chunk of lanes stays on the device, and a batch of
+fixed width, picked from those still running, advances for a short round at a time.
 """
 
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from jaxem.em.progress import Progress
 from jaxem.em.status import Status
 from jaxem.em.threads import for_each
 
-__all__ = ["Job", "Lanes", "run_lanes"]
+__all__ = ["Inputs", "Job", "Lanes", "run_lanes"]
 
 # A round aims to last at most this many seconds, so that an interrupt is soon noticed.
 ROUND_SECONDS = 0.5
@@ -45,13 +46,28 @@ class Lanes(NamedTuple):
         return self.history[:, 1:]
 
 
+class Inputs(NamedTuple):
+    """Lanes' inputs that are made a chunk at a time, so that they never all exist at once."""
+
+    n_lanes: int
+    make: Callable[[np.ndarray], Any]  # from lane numbers to a pytree of NumPy arrays with that leading axis
+
+    @classmethod
+    def of(cls, inputs: Any) -> "Inputs":
+        if isinstance(inputs, Inputs):
+            return inputs
+        if isinstance(inputs, int | np.integer):
+            return cls(int(inputs), lambda lanes: lanes.astype(np.int32))
+        return cls(len(jax.tree.leaves(inputs)[0]), lambda lanes: jax.tree.map(lambda x: x[lanes], inputs))
+
+
 class _Runner:
     """Runs the chunks of one job and gathers what they return."""
 
     def __init__(
         self,
         job: Job,
-        inputs: Any,
+        inputs: Inputs,
         lanes: range,
         signature: Signature,
         plan: Plan,
@@ -68,14 +84,6 @@ class _Runner:
         self.pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # lane, iteration, objective
         self.iterations = FIRST_ROUND
 
-    def _inputs_of(self, rows: np.ndarray) -> Any:
-        lanes = self.lanes.start + rows
-        if self.inputs is None:
-            return lanes.astype(np.int32)
-        if np.all(np.diff(lanes) == 1):  # a view, since inputs can hold a whole design for each lane
-            return jax.tree.map(lambda leaf: leaf[lanes[0] : lanes[-1] + 1], self.inputs)
-        return jax.tree.map(lambda leaf: leaf[lanes], self.inputs)
-
     def _next_batch(self, running: np.ndarray) -> tuple[np.ndarray, int]:
         """Each device's slots for the next round, and how few running lanes end that round."""
         most = int(running.sum(axis=1).max())
@@ -91,7 +99,7 @@ class _Runner:
         rows = first + np.arange(n_devices * self.plan.chunk).reshape(-1, n_devices).T
         real = rows < len(self.lanes)
         own, state = self.programs.begin(
-            self.arrays, self._inputs_of(np.minimum(rows, len(self.lanes) - 1).ravel())
+            self.arrays, self.inputs.make(self.lanes.start + np.minimum(rows, len(self.lanes) - 1).ravel())
         )
         jax.block_until_ready(state)
         running, n_iter = real.copy(), np.full(rows.shape, -1)
@@ -171,8 +179,8 @@ def run_lanes(
 
     Args:
         job: The model, the shared arrays, and how a lane begins and finishes.
-        inputs: A pytree of NumPy arrays with a leading lane axis, or a count of lanes, which are then
-            given their own numbers.
+        inputs: A pytree of NumPy arrays with a leading lane axis; a count of lanes, which are then given
+            their own numbers; or `Inputs`.
         tol: As in `em.run`.
         max_iter: As in `em.run`, but a new value compiles nothing.
         accelerate: As in `em.run`.
@@ -182,11 +190,8 @@ def run_lanes(
         keep_trace: Whether to return each lane's objective by iteration.
     """
     check_stopping(tol, max_iter)
-    if isinstance(inputs, int | np.integer):
-        n_lanes, inputs = int(inputs), None
-    else:
-        n_lanes = len(jax.tree.leaves(inputs)[0])
-    signature = Signature.of(job, np.zeros(1, np.int32) if inputs is None else inputs, bool(accelerate))
+    inputs = Inputs.of(inputs)
+    n_lanes, signature = inputs.n_lanes, Signature.of(job, inputs.make(np.zeros(1, int)), bool(accelerate))
     distributed = jax.process_count() > 1 and n_lanes > 1
     lanes = _share(n_lanes, jax.process_index()) if distributed else range(n_lanes)
     plan = make_plan(len(lanes), measure(signature)[0], budget_bytes(memory_budget), width)

@@ -74,7 +74,7 @@ def budget_bytes(memory_budget: float | str | None) -> int:
     match = re.fullmatch(r"\s*([\d.]+(?:E\+?\d+)?)\s*([KMGT]?)(I?)B?\s*", str(memory_budget).upper())
     if match is None or match[1].count(".") > 1 or not float(match[1].strip(".") or 0) > 0:
         raise ValueError(
-            f"memory_budget must be a positive number of bytes or a size such as '2 GB'; got {memory_budget!r}."
+            f"memory_budget must be a positive count of bytes, or a size like '2 GB'; got {memory_budget!r}."
         )
     return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])
 

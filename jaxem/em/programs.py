@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxem.em import step
 from jaxem.em.job import Job, OwnData
-from jaxem.em.numerics import choose, count_bytes, full_precision
+from jaxem.em.numerics import count_bytes, full_precision
 from jaxem.em.plan import Footprint, Plan, count_cores
 
 # The most iterations between two looks from the host; it sets the length of a round's trace.
@@ -101,8 +101,7 @@ def _iterate_lane(
     signature: Signature, arrays: list[Any], limits: Round, own: OwnData, state: step.State
 ) -> step.State:
     job = signature.job(arrays)
-    moved = step.iterate(job.model, own.join(job), state, limits.tol, limits.max_iter, signature.accelerate)
-    return choose(step.is_running(state), moved, state)
+    return step.iterate(job.model, own.join(job), state, limits.tol, limits.max_iter, signature.accelerate)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -33,7 +33,7 @@ class Model(Protocol):
         ...
 
     def e_step(self, data: Any, params: Any, /) -> tuple[Any, Float[Array, ""]]:
-        """Sufficient statistics, and the objective at `params`: a log-likelihood or ELBO, higher is better."""
+        """Sufficient statistics, and the objective at `params`: a log-likelihood or ELBO, to be raised."""
         ...
 
     def m_step(self, data: Any, stats: Any, params: Any, /) -> Any:

@@ -12,8 +12,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxem.em.numerics import choose
-
 # What the E-step just evaluated: θ0, θ1, the extrapolated point, or the plain step from it.
 ORIGIN, FIRST, EXTRAPOLATED, STABILISED = range(4)
 # The cap on the step length grows or shrinks by this factor, as in the method's R package.
@@ -49,12 +47,9 @@ def begin(model: Any, params: Any) -> Cycle:
 
 
 def advance(
-    model: Any, cycle: Cycle, trial: Any, stepped: Any, fallback: Any, *, sound: Array, accepted: Array
-) -> tuple[Cycle, Any, Bool[Array, ""]]:
-    """The next phase, the point to evaluate in it, and whether that point is a gamble.
-
-    `stepped` is the plain step from `trial`, and `fallback` the one from the best point so far.
-    """
+    model: Any, cycle: Cycle, trial: Any, stepped: Any, sound: Array, accepted: Array
+) -> tuple[Cycle, Any]:
+    """The next phase, and the extrapolated point if that phase needs it. `stepped` is M(`trial`)."""
     here, restore = _flatten(model, trial)
     ahead, _ = _flatten(model, stepped)
     # A parameter on its boundary is infinite here. It follows the plain step.
@@ -75,5 +70,4 @@ def advance(
         cap=jnp.where(failed, jnp.maximum(cycle.cap / CAP_FACTOR, 1), grown),
         capped=jnp.where(phase == FIRST, length >= cycle.cap, cycle.capped),
     )
-    point = choose(failed, fallback, choose(phase == FIRST, extrapolated, stepped))
-    return following, point, following.phase >= EXTRAPOLATED
+    return following, extrapolated

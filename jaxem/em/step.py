@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxem.em import squarem
 from jaxem.em.numerics import choose, full_precision, has_nan
+from jaxem.em.packing import Packed
 from jaxem.em.status import Status
 
 # An accelerated step can gain little by overshooting, so it takes this many small gains in a row to stop.
@@ -20,16 +21,26 @@ SMALLEST_SCALE = 100.0
 class State(NamedTuple):
     """One lane between two E-steps."""
 
-    params: Any  # the best sound parameters so far
-    objective: Float[Array, ""]  # at `params`
-    stepped: Any  # the plain step from `params`
-    trial: Any  # what the next E-step evaluates
+    best: Packed
+    objective: Float[Array, ""]  # at `best`
+    fallback: Packed
+    trial: Packed  # what the next E-step evaluates
     gamble: Bool[Array, ""]  # whether `trial` may be rejected
     checkpoint: Float[Array, ""]  # the objective when convergence was last judged
     small_gains: Int[Array, ""]
     n_iter: Int[Array, ""]  # E-steps after the one that evaluates the start
     status: Int[Array, ""]
     cycle: squarem.Cycle | None
+
+    @property
+    def params(self) -> Any:
+        """The best sound parameters so far."""
+        return self.best.unpack()
+
+    @property
+    def stepped(self) -> Any:
+        """The plain step from them."""
+        return self.fallback.unpack()
 
 
 def _uses_squarem(model: Any, accelerate: bool) -> bool:
@@ -65,11 +76,12 @@ def begin(model: Any, data: Any, params: Any, accelerate: bool) -> State:
         )
     params = _cast_like(params, stepped)
     lowest = jnp.asarray(-jnp.inf, objective.dtype)
+    packed = Packed.of(params)
     return State(
-        params=params,
+        best=packed,
         objective=lowest,
-        stepped=params,
-        trial=params,
+        fallback=packed,
+        trial=packed,
         gamble=jnp.asarray(False),
         checkpoint=lowest,
         small_gains=jnp.int32(0),
@@ -81,12 +93,17 @@ def begin(model: Any, data: Any, params: Any, accelerate: bool) -> State:
 
 @full_precision
 def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, accelerate: bool) -> State:
-    """Take one E-step and one M-step in a lane that is still running."""
-    stats, objective, stepped = _evaluate(model, data, state.trial)
-    stepped = _cast_like(stepped, state.params)
+    """Take one E-step and one M-step. A lane that has stopped keeps its result."""
+    running, point = is_running(state), state.trial.unpack()
+
+    def pack(params: Any) -> Packed:
+        return Packed.of(_cast_like(params, point))
+
+    stats, objective, stepped = _evaluate(model, data, point)
     objective = objective.astype(state.objective.dtype)
-    finite = jnp.isfinite(objective) & ~has_nan(state.trial)
-    usable = model.is_sound(data, state.trial) if hasattr(model, "is_sound") else jnp.asarray(True)
+    has_numbers = ~has_nan(state.trial)
+    finite = jnp.isfinite(objective) & has_numbers
+    usable = model.is_sound(data, point) if hasattr(model, "is_sound") else jnp.asarray(True)
     sound = finite & usable
 
     eps = jnp.finfo(objective.dtype).eps
@@ -96,43 +113,48 @@ def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, acce
     judges_itself = hasattr(model, "has_converged")
     optional = state.gamble | judges_itself
     fell = stops & ~optional & (objective < state.objective - slack)
-    accepted = sound & ~fell & (~optional | (objective >= state.objective))
+    accepted = running & sound & ~fell & (~optional | (objective >= state.objective))
     judged = accepted
     if state.cycle is not None:
         # An extrapolated point may lie outside the parameter space, so only the step from it is kept.
         accepted &= state.cycle.phase != squarem.EXTRAPOLATED
         judged = accepted & (state.cycle.phase != squarem.FIRST)
-    params, best, fallback = choose(
-        accepted, (state.trial, objective, stepped), (state.params, state.objective, state.stepped)
+    plain = pack(stepped)
+    best, highest, fallback = choose(
+        accepted, (state.trial, objective, plain), (state.best, state.objective, state.fallback)
     )
 
-    cycle, trial, gamble = None, stepped, jnp.asarray(False)
+    cycle, trial, gamble = None, plain, jnp.asarray(False)
     if state.cycle is not None:
-        cycle, trial, gamble = squarem.advance(
-            model, state.cycle, state.trial, stepped, fallback, sound=sound, accepted=accepted
-        )
+        cycle, extrapolated = squarem.advance(model, state.cycle, point, stepped, sound, accepted)
+        trial = choose(cycle.phase == squarem.EXTRAPOLATED, pack(extrapolated), plain)
+        trial = choose(cycle.phase == squarem.ORIGIN, fallback, trial)
+        gamble = cycle.phase >= squarem.EXTRAPOLATED
     elif accelerate and hasattr(model, "leap"):
-        trial, gamble = choose(accepted, model.leap(data, stats, state.trial), fallback), accepted
+        trial, gamble = choose(accepted, pack(model.leap(data, stats, point)), fallback), accepted
 
-    small = best - state.checkpoint < tol
+    small = highest - state.checkpoint < tol
     small_gains = jnp.where(judged, jnp.where(small, state.small_gains + 1, 0), state.small_gains)
     if judges_itself:
-        converged = model.has_converged(data, stats, state.trial, tol)
+        converged = model.has_converged(data, stats, point, tol)
     else:
         converged = small_gains >= (ACCELERATED_PATIENCE if accelerate else 1)
 
-    n_iter = state.n_iter + 1
+    n_iter = state.n_iter + running
     status = jnp.int32(Status.RUNNING)
     for condition, code in (  # later rows take precedence
         (n_iter >= max_iter, Status.MAX_ITER),
         (stops & sound & converged, Status.CONVERGED),
         (fell, Status.DECREASED),
         (~state.gamble & ~finite, Status.NON_FINITE),
-        (~state.gamble & ~usable & ~has_nan(state.trial), Status.DEGENERATE),
+        (~state.gamble & ~usable & has_numbers, Status.DEGENERATE),
     ):
         status = jnp.where(condition, jnp.int32(code), status)
-    checkpoint = jnp.where(judged, best, state.checkpoint)
-    following = State(params, best, fallback, trial, gamble, checkpoint, small_gains, n_iter, status, cycle)
+    status = jnp.where(running, status, state.status)
+    # A lane that has stopped still steps with its batch, so park it where its steps are well defined.
+    trial = choose(status == int(Status.RUNNING), trial, best)
+    checkpoint = jnp.where(judged, highest, state.checkpoint)
+    following = State(best, highest, fallback, trial, gamble, checkpoint, small_gains, n_iter, status, cycle)
     return _cast_like(following, state)
 
 

@@ -26,8 +26,8 @@ class Path(NamedTuple):
     priority: Float[Array, " p"]
 
 
-def _soft_threshold(z: Array, threshold: Array) -> Array:
-    return z - jnp.clip(z, -threshold, threshold)
+def _soft_threshold(z: Array, threshold: Array) -> tuple[Array, None]:
+    return z - jnp.clip(z, -threshold, threshold), None
 
 
 def lasso_path(data: Data, form: Form, key: PRNGKeyArray | None = None, jitter: Array | float = 1) -> Path:
@@ -46,7 +46,7 @@ def lasso_path(data: Data, form: Form, key: PRNGKeyArray | None = None, jitter: 
     def descend(path: Path, progress: Array) -> tuple[Path, None]:
         end = jnp.minimum(first, last * jnp.sqrt(data.squares(path.fitted) / design.n_obs))
         thresholds = loads * first ** (1 - progress) * end**progress
-        z, effects, fitted = sweep(
+        z, effects, fitted, _ = sweep(
             data, path.effects, path.fitted, thresholds, lambda t: t, _soft_threshold, form
         )
         joins = (path.priority == 0) & ((effects != 0) | (progress == 1))

@@ -44,28 +44,25 @@ def occupied(grid: Float[Array, " K"], mixing: Float[Array, " K"]) -> Float[Arra
     return jnp.minimum(grid, jnp.max(jnp.where(has_weight, grid, 0)))
 
 
-def likelihoods(
-    z: Float[Array, " p"], w: Float[Array, " p"], grid: Float[Array, " K"], sigma2: Array
-) -> tuple[Float[Array, "K p"], Float[Array, " p"]]:
-    """√(2πσ²) times each component's density at z, as a relative value and a log factor for each column."""
-    half_square = z**2 / (2 * sigma2)
-    root = jax.lax.rsqrt(1 + grid[:, None] * w)
-    widest = 1 / (1 + grid[-1] * w)
-    return root * jnp.exp(half_square * (widest - root**2)), -half_square * widest
+def tabulate(
+    w: Float[Array, " size"], grid: Float[Array, " K"]
+) -> tuple[Float[Array, "size K"], Float[Array, " size"]]:
+    """√a_k for each column of a block, and its last component's a."""
+    return jax.lax.rsqrt(1 + w[:, None] * grid), 1 / (1 + w * grid[-1])
 
 
-def shrinkage_table(
-    w: Float[Array, " size"], grid: Float[Array, " K"], mixing: Float[Array, " K"], sigma2: Array
-) -> tuple[Float[Array, "size K"], Float[Array, "size 2 K"]]:
-    """What `posterior_mean` needs for each column of a block."""
-    spread = w[:, None] * grid
-    kept = 1 / (1 + spread)
-    heights = mixing * jnp.sqrt(kept)
-    return (kept[:, -1:] - kept) / (2 * sigma2), jnp.stack([heights, heights * spread * kept], axis=1)
+def posterior_mean(
+    z: Float[Array, ""], table: tuple[Float[Array, " K"], Array], mixing: Float[Array, " K"], sigma2: Array
+) -> tuple[Float[Array, ""], Float[Array, " K"]]:
+    """E[effect | z] for one column, and its components' densities over the factor that `log_factors` gives."""
+    roots, widest = table
+    likelihoods = roots * jnp.exp(z**2 / (2 * sigma2) * (widest - roots**2))
+    joint = mixing * likelihoods
+    return z * jnp.sum(joint * (1 - roots**2)) / jnp.sum(joint), likelihoods
 
 
-def posterior_mean(z: Float[Array, ""], table: tuple[Float[Array, " K"], Float[Array, "2 K"]]) -> Array:
-    """E[effect | z] for one column."""
-    rates, heights = table
-    total, shrunk = jnp.sum(heights * jnp.exp(rates * z**2), axis=1)
-    return z * shrunk / total
+def log_factors(
+    z: Float[Array, " p"], w: Float[Array, " p"], grid: Array, sigma2: Array
+) -> Float[Array, " p"]:
+    """The log of what each column's densities share, apart from 1 / √(2πσ²)."""
+    return -(z**2) / (2 * sigma2 * (1 + w * grid[-1]))

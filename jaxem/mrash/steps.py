@@ -57,7 +57,7 @@ class Stats(NamedTuple):
     coef: Float[Array, " p"]
     fitted: Float[Array, " n"]
     estimates: Float[Array, " p"]
-    likelihoods: Float[Array, "K p"]
+    likelihoods: Float[Array, "K padded"]  # in the sweep's order
     mixing: Float[Array, " K"]  # the mean responsibilities
     squares: Float[Array, ""]  # ‖r‖² + Σ w b (z − b)
 
@@ -78,9 +78,9 @@ def noise_floor(data: Data) -> Float[Array, ""]:
     return smallest**2 * jnp.where(data.variance > 0, data.variance, 1)
 
 
-def _column_shares(data: Data) -> Float[Array, " p"]:
-    """Weights for a mean over the columns that vary."""
-    active = (data.design.w > 0).astype(data.y.dtype)
+def _column_shares(data: Data) -> Float[Array, " padded"]:
+    """Weights for a mean over the columns that vary, in the sweep's order."""
+    active = (data.design.matrix.split(data.design.w).ravel() > 0).astype(data.y.dtype)
     return active / jnp.maximum(active.sum(), 1)
 
 
@@ -160,18 +160,19 @@ class Model(eqx.Module):
         """One sweep, and the ELBO at its end."""
         design, mixing, sigma2 = data.design, params.mixing, params.sigma2
         grid = prior.occupied(params.grid, mixing)
-        z, effects, fitted = sweep(
+        z, effects, fitted, likelihoods = sweep(
             data,
             params.coef * design.norms,
             params.fitted,
             design.w,
-            lambda w: prior.shrinkage_table(w, grid, mixing, sigma2),
-            prior.posterior_mean,
+            lambda w: prior.tabulate(w, grid),
+            lambda z, table: prior.posterior_mean(z, table, mixing, sigma2),
             self.sweep,
         )
-        likelihoods, log_factors = prior.likelihoods(z, design.w, grid, sigma2)
+        likelihoods = likelihoods.reshape(-1, len(grid)).T
         marginals, residual_squares = mixing @ likelihoods, data.squares(fitted)
-        elbo = jnp.sum(jnp.log(marginals) + log_factors + (z - effects) ** 2 / (2 * sigma2))
+        elbo = jnp.sum(prior.log_factors(z, design.w, grid, sigma2) + (z - effects) ** 2 / (2 * sigma2))
+        elbo += jnp.sum(jnp.log(marginals))
         elbo -= design.n_obs / 2 * jnp.log(2 * math.pi * sigma2) + residual_squares / (2 * sigma2)
         responsibilities = mixing * (likelihoods @ (_column_shares(data) / marginals))
         stats = Stats(

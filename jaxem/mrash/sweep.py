@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 from jaxem.mrash.data import Data, inverse
 
 Form = Literal["auto", "sequential", "parallel"]
-# Maps z, and the slice of a table that belongs to its column, to the new effect.
-Rule = Callable[[Array, Any], Array]
+# Maps z, and the slice of a table that belongs to its column, to the new effect and a by-product.
+Rule = Callable[[Array, Any], tuple[Array, Any]]
 # Maps the values of a block's columns to a rule's table, with a leading axis for the columns.
 Tabulate = Callable[[Array], Any]
 
@@ -26,31 +26,33 @@ Tabulate = Callable[[Array], Any]
 GUESS_LIMIT = 1e4
 
 
-def _sequential(rule: Rule, table: Any, correlations: Array, z: Array, old: Array) -> tuple[Array, Array]:
-    def update(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        def pick(array: Array) -> Array:
-            return jax.lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)
+def _sequential(
+    rule: Rule, table: Any, correlations: Array, z: Array, old: Array
+) -> tuple[Array, Array, Any]:
+    def update(z: Array, column: tuple[Any, ...]) -> tuple[Array, tuple[Array, Any]]:
+        j, entry, later, old = column
+        new, note = rule(
+            jax.lax.dynamic_index_in_dim(z, j, keepdims=False, allow_negative_indices=False), entry
+        )
+        return z - later * (new - old), (new, note)
 
-        z, new = carry
-        effect = rule(pick(z), jax.tree.map(pick, table))
-        return z - pick(correlations) * (effect - pick(old)), jnp.where(positions == j, effect, new)
-
-    positions = jnp.arange(len(z))
-    return jax.lax.fori_loop(0, len(z), update, (z, old))
+    z, (new, notes) = jax.lax.scan(update, z, (jnp.arange(len(z)), table, correlations, old))
+    return z, new, notes
 
 
-def _parallel(rule: Rule, table: Any, correlations: Array, z: Array, old: Array) -> tuple[Array, Array]:
+def _parallel(rule: Rule, table: Any, correlations: Array, z: Array, old: Array) -> tuple[Array, Array, Any]:
     """The same result, as the fixed point of a triangular system. Round k makes the first k effects exact."""
     scale = jnp.max(jnp.abs(z) + jnp.abs(old))
 
     def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         rounds, _, guess, _ = carry
         estimates = z - (guess - old) @ correlations
-        new = jnp.clip(jax.vmap(rule)(estimates, table), -GUESS_LIMIT * scale, GUESS_LIMIT * scale)
+        new = jnp.clip(jax.vmap(rule)(estimates, table)[0], -GUESS_LIMIT * scale, GUESS_LIMIT * scale)
         return rounds + 1, estimates, new, jnp.max(jnp.abs(new - guess)) > jnp.finfo(z.dtype).eps * scale
 
     start = (jnp.int32(0), z, old, jnp.asarray(True))
-    return jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < len(z)), refine, start)[1:3]
+    estimates = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < len(z)), refine, start)[1]
+    return estimates, *jax.vmap(rule)(estimates, table)
 
 
 def sweep(
@@ -61,11 +63,14 @@ def sweep(
     tabulate: Tabulate,
     rule: Rule,
     form: Form,
-) -> tuple[Float[Array, " p"], Float[Array, " p"], Float[Array, " n"]]:
-    """Update every effect in turn. Returns each one's z, the new effects and the new X b."""
+) -> tuple[Float[Array, " p"], Float[Array, " p"], Float[Array, " n"], Any]:
+    """Update every effect in turn.
+
+    Returns each one's z, the new effects, the new X b, and the rule's by-products, laid out by block.
+    """
     design, matrix = data.design, data.design.matrix
 
-    def update(*args: Array) -> tuple[Array, Array]:
+    def update(*args: Array) -> tuple[Array, Array, Any]:
         def using(method: Callable[..., Any]) -> Callable[..., Any]:
             return lambda values, *rest: method(rule, tabulate(values), *rest)
 
@@ -73,14 +78,14 @@ def sweep(
             return jax.lax.platform_dependent(*args, cpu=using(_sequential), default=using(_parallel))
         return using(_sequential if form == "sequential" else _parallel)(*args)
 
-    def visit(residual: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def visit(residual: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Any]]:
         x, correlations, to_unit, values, old = block
         weighted = design.rows.scale(design.rows.project(residual))
-        z, new = update(values, correlations, old + to_unit * (weighted @ x.T), old)
-        return residual - (to_unit * (new - old)) @ x, (z, new)
+        z, new, notes = update(values, correlations, old + to_unit * (weighted @ x.T), old)
+        return residual - (to_unit * (new - old)) @ x, (z, new, notes)
 
     by_column = (matrix.split(vector) for vector in (inverse(design.norms), columns, effects))
-    residual, (z, new) = jax.lax.scan(
+    residual, (z, new, notes) = jax.lax.scan(
         visit, data.y - fitted, (matrix.values, design.correlations, *by_column)
     )
-    return matrix.merge(z), matrix.merge(new), data.y - residual
+    return matrix.merge(z), matrix.merge(new), data.y - residual, notes

@@ -1,0 +1,164 @@
+"""Mr.ASH's front door."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxem import results
+from jaxem.em.lanes import Lanes
+from jaxem.em.loop import Result, Starts
+from jaxem.em.multistart import best_start, require_sound
+from jaxem.em.numerics import as_key
+from jaxem.em.plan import budget_bytes
+from jaxem.em.status import Status, is_sound
+from jaxem.errors import DataWarning
+from jaxem.io.messages import listed
+from jaxem.io.options import check_count
+from jaxem.mrash.inputs import check_sample
+from jaxem.mrash.problem import Problem, Run
+from jaxem.mrash.result import Fit
+from jaxem.mrash.settings import check_settings
+from jaxem.mrash.starts import check_start
+
+# A fixed grid is too narrow when an effect's square is this many times its widest variance: the excess then
+# costs several nats and inflates σ².
+TOO_NARROW = 10.0
+
+
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    method: str = "accelerated",
+    init: Any = "lasso",
+    covariates: Any = None,
+    sample_weight: Any = None,
+    intercept: bool = True,
+    standardize: bool = False,
+    missing: str = "raise",
+    grid: Any = None,
+    mixing: Any = None,
+    sigma2: Any = None,
+    sigma2_rule: str = "package",
+    order: Any = "given",
+    prior: str = "ash",
+    form: str = "compound",
+    optimizer: Any = None,
+    n_starts: int = 1,
+    key: Any = 0,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit y = Xb + e with an adaptive shrinkage prior on b, by variational empirical Bayes.
+
+    The model is e ~ N(0, σ²I) and b_j ~ Σ_k π_k N(0, σ² s_k) (Kim, Wang, Carbonetto and Stephens 2024).
+
+    Args:
+        X: Predictors, (n, p): an array, a data frame or a sparse matrix. With the shape (R, n, p), each
+            response has its own. The gradient method keeps a sparse X sparse, and also takes an `Operator`.
+        y: The response, (n,), or R of them, (n, R). With R above 1 every field gains a leading R axis.
+        method: `"accelerated"` coordinate ascent; `"em"`, its textbook iterates, which from `init="zero"`
+            are those of mr.ash.alpha; or `"gradient"`, which uses only products with X.
+        init: `"lasso"`, `"zero"`, coefficients, an earlier fit, or a dict with any of `coef`, `mixing` and
+            `sigma2`.
+        covariates: Predictors that are not shrunk, (n, c).
+        sample_weight: How many observations each row stands for.
+        intercept: Whether to fit one.
+        standardize: Put the prior on the effects of columns scaled to sd 1. Results keep the user's scale.
+        missing: `"skip"` leaves a response's missing rows out of its own fit, and gives a missing value of X
+            its column's mean. By default they are an error.
+        grid: The prior variances s_k, increasing, in units of σ². The default has 20, starts at 0, and
+            stretches when the effects outgrow it, except under `method="em"`.
+        mixing: Weights π to hold fixed.
+        sigma2: A noise variance to hold fixed, or one for each response.
+        sigma2_rule: `"package"` updates σ² as mr.ash.alpha does, and `"paper"` as the paper's algorithm does.
+        order: In which order sweeps visit the columns: `"given"`, `"random"` (drawn once), `"lasso"` (as they
+            enter its path), or their positions.
+        prior: For the gradient method, `"ash"` or `"point_normal"`.
+        form: For the gradient method, `"compound"` or `"direct"`.
+        optimizer: For the gradient method, an `optax.GradientTransformation`. The default is L-BFGS.
+        n_starts: Starts for each response. The first is `init`; the others follow perturbed lasso paths.
+        key: An int or a JAX key.
+        tol: Stop when an iteration raises the ELBO by less than this many nats. The default suits the method.
+        max_iter: The most sweeps or gradient evaluations. The default is 1000 sweeps or 5000 evaluations.
+        progress: Whether long work shows a bar. By default it does in a terminal or notebook.
+        memory_budget: Bytes, or a size such as `"2 GB"`. The default is half of the memory.
+
+    Returns:
+        The best sound start of each response.
+
+    Raises:
+        ValueError: An argument is unusable.
+        MemoryError: The request cannot fit in the budget.
+        FitError: Every start of every response failed.
+    """
+    settings = check_settings(
+        method=method,
+        grid=grid,
+        mixing=mixing,
+        sigma2=sigma2,
+        sigma2_rule=sigma2_rule,
+        intercept=intercept,
+        standardize=standardize,
+        order=order,
+        missing=missing,
+        prior=prior,
+        form=form,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    n_starts = check_count("n_starts", n_starts)
+    sample = check_sample(X, y, covariates, sample_weight, settings, budget_bytes(memory_budget))
+    return fit_problem(
+        Problem(sample, settings, Run(as_key(key), optimizer, progress, memory_budget)), init, n_starts
+    )
+
+
+def fit_problem(problem: Problem, init: Any, n_starts: int) -> Fit:
+    """Run a problem's starts, keep each response's best, and warn."""
+    sample = problem.sample
+    lanes = problem.solve(n_starts, check_start(init, problem))
+    if np.all(lanes.status == Status.DEGENERATE):
+        raise ValueError(
+            "Nothing is left to fit: y, or every column of X, is constant or fully explained by the covariates."
+        )
+    require_sound(lanes.status)
+    starts = Starts(lanes.objective.T, lanes.status.T, lanes.n_iter.T)
+    best = best_start(starts.objective, starts.status), np.arange(problem.n_responses)
+    winners: Lanes = jax.tree.map(lambda values: values[best], lanes)
+    if not sample.batched:
+        winners, starts = jax.tree.map(lambda values: values[0], (winners, starts))
+    fields = {**winners.output, "elbo": winners.objective}
+    result = Fit(
+        **{name: value if value.ndim else float(value) for name, value in fields.items()},
+        **results.run_fields(
+            Result(None, winners.objective, winners.n_iter, winners.status, winners.history, starts)
+        ),
+        column_means=problem.column_means,
+        feature_names=sample.names.features,
+        response_names=sample.names.responses,
+        covariate_names=sample.names.covariates,
+        settings=problem.settings,
+        from_zero=isinstance(init, str) and init == "zero",
+    )
+    results.warn_unconverged(result.status, "responses" if sample.batched else "the fit")
+    _warn_narrow_grid(result)
+    return result
+
+
+def _warn_narrow_grid(fit: Fit) -> None:
+    if fit.settings.stretches:
+        return
+    needed = np.max((fit.coef / fit.prior_scale) ** 2, axis=-1) / fit.sigma2
+    narrow = np.flatnonzero((needed > TOO_NARROW * fit.grid[..., -1]) & is_sound(np.asarray(fit.status)))
+    if narrow.size:
+        names = narrow.tolist() if fit.response_names is None else [fit.response_names[r] for r in narrow]
+        results.warn(
+            f"The grid is too narrow{f' for the responses {listed(names)}' * fit.is_batch}: the largest effect "
+            f"needs a variance near {np.ravel(needed)[narrow].max():.3g} or more, so it is shrunk and sigma2 is "
+            'too large. Pass a wider grid, or use the default grid with method="accelerated", which stretches it.',
+            DataWarning,
+        )

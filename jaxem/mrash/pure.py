@@ -1,0 +1,91 @@
+"""A whole Mr.ASH fit as one pure function, for use inside `jit`, `vmap` and simulation studies."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxem.em.loop import check_stopping, run_to_end
+from jaxem.em.numerics import full_precision
+from jaxem.em.status import Status
+from jaxem.io.options import check_choice
+from jaxem.mrash.data import Data, prepare
+from jaxem.mrash.job import summarise
+from jaxem.mrash.settings import DEFAULT_MAX_ITER, DEFAULT_TOL, check_settings
+
+
+class Solution(NamedTuple):
+    """The fields of `Fit` of the same names, as JAX arrays."""
+
+    coef: Float[Array, " p"]
+    intercept: Float[Array, ""]
+    mixing: Float[Array, " K"]
+    grid: Float[Array, " K"]
+    sigma2: Float[Array, ""]
+    elbo: Float[Array, ""]
+    posterior_sd: Float[Array, " p"]
+    pip: Float[Array, " p"]
+    lfsr: Float[Array, " p"]
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Array:
+        """Whether the run met its tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @full_precision
+    def predict(self, X: Float[ArrayLike, "m p"]) -> Float[Array, " m"]:
+        """Predict new rows."""
+        return jnp.asarray(X) @ self.coef + self.intercept
+
+
+def solve(
+    X: Float[ArrayLike, "n p"],
+    y: Float[ArrayLike, " n"],
+    *,
+    method: str = "accelerated",
+    init: Any = "lasso",
+    standardize: bool = False,
+    tol: Any = None,
+    max_iter: int | None = None,
+) -> Solution:
+    """Fit one response from one start, with no host call and no warning. Check `status` instead.
+
+    The arguments mean what they do in `fit`; `init` is `"lasso"`, `"zero"` or coefficients.
+    """
+    settings, data = check_settings(method=method), prepare(X, y, standardize=standardize)
+    tol = DEFAULT_TOL[method] if tol is None else tol
+    max_iter = DEFAULT_MAX_ITER[method] if max_iter is None else max_iter
+    check_stopping(tol, max_iter, fewest=1)
+    if isinstance(init, str):
+        check_choice("init", init, ("lasso", "zero"))
+    elif jnp.shape(init := jnp.asarray(init)) != data.design.norms.shape:
+        raise ValueError(f"init has the shape {init.shape} but X has {len(data.design.norms)} columns.")
+    return _solve(settings.model(data.y.dtype, None), data, init, jnp.asarray(tol, float), max_iter, method)
+
+
+@eqx.filter_jit
+@full_precision
+def _solve(model: Any, data: Data, init: Any, tol: Array, max_iter: int, method: str) -> Solution:
+    if isinstance(init, str):
+        params = model.init(data) if init == "lasso" else model.start(data)
+    else:
+        params = model.start(data, init)
+    # The sweep that evaluates the start moves it too, so it counts.
+    state, _ = run_to_end(model, data, params, tol, max_iter - 1, method == "accelerated")
+    outcome = model.outcome(data, state.params, state.stepped)
+    reported = state.stepped if method == "em" else outcome
+    assert data.means is not None
+    return Solution(
+        coef=outcome.coef,
+        intercept=data.means[1] - data.means[0] @ outcome.coef,
+        mixing=reported.mixing,
+        grid=reported.grid,
+        sigma2=reported.sigma2,
+        elbo=state.objective,
+        **summarise(data.design, outcome),
+        n_iter=state.n_iter + 1,
+        status=state.status,
+    )

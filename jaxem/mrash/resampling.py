@@ -1,0 +1,202 @@
+"""Mr.ASH's residual and pairs bootstraps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxem import results
+from jaxem.em.multistart import require_sound
+from jaxem.em.numerics import as_key
+from jaxem.em.plan import budget_bytes
+from jaxem.errors import DataWarning
+from jaxem.io.options import check_choice, check_count
+from jaxem.io.tables import match_columns
+from jaxem.mrash.inputs import Sample, check_sample
+from jaxem.mrash.job import Start
+from jaxem.mrash.problem import Problem, Run, Variation
+from jaxem.mrash.result import Fit
+
+# A pairs replicate holds about 63% of the rows, and starts to interpolate well before p reaches that.
+PAIRS_COLUMNS_PER_ROW = 0.5
+# How far the total weight may differ from the fit's, relatively: float32's rounding of a long sum.
+SAME_TOTAL = 1e-5
+
+
+@results.record("mrash.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Bootstrap replicates of a Mr.ASH fit: its estimates, each with a leading `n_boot` axis.
+
+    Attributes:
+        method: `"residual"` or `"pairs"`.
+    """
+
+    coef: np.ndarray
+    intercept: np.ndarray
+    covariate_coef: np.ndarray
+    sigma2: np.ndarray
+    mixing: np.ndarray
+    grid: np.ndarray
+    elbo: np.ndarray
+    posterior_sd: np.ndarray
+    pip: np.ndarray
+    lfsr: np.ndarray
+    n_iter: np.ndarray
+    method: str
+    feature_names: tuple[str, ...] | None
+    response_names: tuple[str, ...] | None
+    covariate_names: tuple[str, ...] | None
+
+    def _headline(self) -> dict[str, Any]:
+        return {"method": self.method, "n_features": self.coef.shape[-1]}
+
+    def _labels(self, field: str) -> Sequence[Sequence[Any] | None]:
+        by_field = dict.fromkeys(("coef", "posterior_sd", "pip", "lfsr"), self.feature_names)
+        names = {**by_field, "covariate_coef": self.covariate_names}.get(field)
+        return (self.response_names, names) if self.status.ndim == 2 else (names,)
+
+
+def host_generator(key: Any, *lane: int) -> np.random.Generator:
+    """A generator that depends only on the key's bits and the lane, so chunks cannot change a replicate."""
+    return np.random.default_rng([*key, *lane])
+
+
+def key_bits(key: Any) -> list[int]:
+    return np.asarray(jax.random.key_data(key)).tolist()
+
+
+def _draws(weights: np.ndarray) -> int:
+    """How many observations the rows stand for: at least one each, if the weights are too small for counts."""
+    return max(round(weights.sum()), np.count_nonzero(weights))
+
+
+def _pairs(sample: Sample, key: list[int]) -> Callable[[np.ndarray, np.ndarray], Variation]:
+    weights = sample.row_weights
+    draws, shares = _draws(weights), weights / weights.sum()
+    per_count = np.divide(1, draws * shares, out=np.zeros_like(shares), where=shares > 0)
+
+    def vary(replicates: np.ndarray, responses: np.ndarray) -> Variation:
+        # Responses share a replicate's rows, which keeps their correlation.
+        return Variation(
+            counts=np.stack([host_generator(key, b).multinomial(draws, shares) for b in replicates])
+            * per_count
+        )
+
+    return vary
+
+
+def _residuals(
+    fit: Fit, problem: Problem, fitted: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], Variation]:
+    sample, sigma2, key = problem.sample, np.ravel(fit.sigma2), key_bits(problem.run.key)
+
+    def replicate(b: int, r: int) -> tuple[np.ndarray, float]:
+        weights = sample.response_weights(r)
+        rows, y = np.flatnonzero(weights), fitted[r] - problem.y_means[r]
+        if rows.size == 0:
+            return y, 0.0
+        weights, generator = weights[rows], host_generator(key, b)
+        shares, residuals = weights / weights.sum(), sample.Y[r, rows] - fitted[r, rows]
+        residuals -= shares @ residuals
+        # A fit's own residuals are too small, most of all when p > n, so they are rescaled to its σ².
+        spread = np.sqrt(shares @ residuals**2)
+        residuals *= np.sqrt(sigma2[r] * min(1, weights.mean())) / spread if spread > 0 else 0
+        # A row of weight w is the mean of w observations. Their scatter about it is the leftover.
+        y[rows] += generator.choice(residuals, len(rows), p=shares) / np.sqrt(weights)
+        repeats = weights.sum() - len(rows)
+        return y, sigma2[r] * generator.chisquare(repeats) if repeats > 0 else 0.0
+
+    def vary(replicates: np.ndarray, responses: np.ndarray) -> Variation:
+        ys, leftovers = zip(*map(replicate, replicates, responses), strict=True)
+        return Variation(y=np.stack(ys), leftover=np.array(leftovers))
+
+    return vary
+
+
+def _same_sample(fit: Fit, X: Any, y: Any, covariates: Any, sample_weight: Any, budget: int) -> Sample:
+    """The fit's own data again, with columns in its order."""
+    count, p = np.atleast_2d(fit.coef).shape
+    skip = fit.settings.missing == "skip"
+    if fit.feature_names is not None:
+        X = match_columns(X, "X", fit.feature_names, p, allow_nan=skip)
+    y = match_columns(y, "y", fit.response_names if count > 1 else None, count, allow_nan=skip)
+    if covariates is not None:
+        covariates = match_columns(
+            covariates, "covariates", fit.covariate_names, fit.covariate_coef.shape[-1]
+        )
+    sample = check_sample(X, y, covariates, sample_weight, fit.settings, budget)
+    totals = sample.response_weights(slice(None)).sum(axis=1)
+    if not np.allclose(totals, fit.n_obs, rtol=SAME_TOTAL):
+        raise ValueError(
+            f"The fit used {np.max(fit.n_obs):g} observations but X and y hold {totals.max():g}. Pass the same "
+            "rows as to fit, and the same sample_weight."
+        )
+    return sample
+
+
+def bootstrap(
+    fit: Fit,
+    X: Any,
+    y: Any,
+    *,
+    n_boot: int = 200,
+    method: str = "residual",
+    covariates: Any = None,
+    sample_weight: Any = None,
+    optimizer: Any = None,
+    key: Any = 0,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Bootstrap:
+    """Repeat a fit, with its options, on resampled data.
+
+    Each replicate starts afresh, so it may choose another of several correlated columns. The intervals show
+    how much the shrunken estimates vary; they do not undo the shrinkage.
+
+    Args:
+        fit: The fit to repeat.
+        X: The predictors that it was given.
+        y: Its responses.
+        n_boot: How many replicates.
+        method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values.
+            `"pairs"` resamples rows, which is sound only when p is well below n.
+        covariates: Its covariates.
+        sample_weight: Its weights.
+        optimizer: Its optimizer, if it had one.
+        key: An int or a JAX key.
+        progress: As in `fit`.
+        memory_budget: As in `fit`.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"fit must be a result of mrash.fit, got {type(fit).__name__}. Call bootstrap(fit, X, y)."
+        )
+    n_boot, method = check_count("n_boot", n_boot), check_choice("method", method, ("residual", "pairs"))
+    sample = _same_sample(fit, X, y, covariates, sample_weight, budget_bytes(memory_budget))
+    fitted = fit.predict(sample.X, covariates=None if covariates is None else sample.covariates)
+    run = Run(as_key(key), optimizer, progress, memory_budget)
+    problem = Problem(sample, fit.settings, run, reweighted=method == "pairs")
+    if method == "residual":
+        vary = _residuals(fit, problem, np.atleast_2d(fitted.T))
+    else:
+        vary, n = _pairs(sample, key_bits(run.key)), _draws(sample.row_weights)
+        if problem.p >= PAIRS_COLUMNS_PER_ROW * n:
+            results.warn(
+                f"With {problem.p} columns and {n} rows, a pairs bootstrap repeats rows that the model then fits "
+                'too closely, so sigma2 and the intervals are wrong. Use the residual bootstrap, method="residual".',
+                DataWarning,
+            )
+    lanes = problem.solve(n_boot, Start() if fit.from_zero else None, vary)
+    require_sound(lanes.status, "replicate")
+    results.warn_unconverged(lanes.status, "bootstrap replicates")
+    fields = {**lanes.output, "elbo": lanes.objective, "n_iter": lanes.n_iter, "status": lanes.status}
+    return Bootstrap(
+        **{name: value if fit.is_batch else value[:, 0] for name, value in fields.items() if name != "n_obs"},
+        method=method,
+        feature_names=fit.feature_names,
+        response_names=fit.response_names,
+        covariate_names=fit.covariate_names,
+    )

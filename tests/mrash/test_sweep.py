@@ -1,0 +1,135 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxem import datasets, em, mrash
+from tests.mrash import textbook
+from tests.mrash.textbook import simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module", params=["small", "genotypes_trait1"])
+def peer(request, shared):
+    answers = json.loads((shared / "reference" / f"mrash_{request.param}.json").read_text())
+    if request.param == "small":
+        frame = pd.read_csv(shared / "data" / "small_regression.csv")
+        return frame.drop(columns="y"), frame["y"], answers
+    return (
+        pd.read_csv(shared / "data" / "genotypes.csv.gz"),
+        pd.read_csv(shared / "data" / "genotype_traits.csv").trait1,
+        answers,
+    )
+
+
+@pytest.mark.parametrize(
+    ("state", "rule"),
+    [
+        ("after_1_sweep", "package"),
+        ("after_10_sweeps", "package"),
+        ("after_10_sweeps_slides_sigma2_rule", "paper"),
+    ],
+)
+def test_em_from_zero_gives_the_iterates_of_r(peer, state, rule):
+    X, y, answers = peer
+    expected = answers[state]
+    fit = mrash.fit(X, y, method="em", init="zero", max_iter=expected["sweeps"], sigma2_rule=rule)
+    assert fit.n_iter == len(fit.trace) == expected["sweeps"]
+    for ours, theirs in [
+        ("coef", "coef"),
+        ("mixing", "pi"),
+        ("sigma2", "sigma2"),
+        ("intercept", "intercept"),
+    ]:
+        np.testing.assert_allclose(getattr(fit, ours), expected[theirs], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(fit.grid, answers["grid"], rtol=1e-8)
+
+
+def test_em_ends_at_the_elbo_of_r_and_the_default_no_lower(peer):
+    X, y, answers = peer
+    assert mrash.fit(X, y, method="em", init="zero").elbo == pytest.approx(answers["final"]["elbo"], abs=1e-4)
+    fit = mrash.fit(X, y)
+    assert fit.converged and fit.n_iter < 60
+    assert fit.elbo > answers["final"]["elbo"] - 0.01
+
+
+def test_the_default_beats_r_by_a_nat_over_64_traits(shared):
+    traits = pd.read_csv(shared / "data" / "genotype_traits_64.csv.gz")
+    theirs = json.loads((shared / "reference" / "mrash_genotypes_64_traits.json").read_text())["elbo"]
+    fit = mrash.fit(datasets.genotypes().X, traits)
+    assert fit.converged.all()
+    assert np.mean(fit.elbo - theirs) > 1
+
+
+@pytest.mark.parametrize("form", ["sequential", "parallel"])
+@pytest.mark.parametrize("correlation", [0.0, 0.999])
+def test_both_forms_of_the_blocked_sweep_match_a_column_loop(form, correlation, dtype):
+    X, y, _ = simulate(correlation=correlation, p=41)
+    model, data = mrash.Model(sweep=form), mrash.prepare(X.astype(dtype), y.astype(dtype))
+    params = em.run(model, data, model.start(data), tol=0, max_iter=3).params
+    for ours, expected in zip(
+        (params.coef, params.mixing, params.sigma2), textbook.sweeps(X, y, 3), strict=True
+    ):
+        np.testing.assert_allclose(ours, expected, atol=1e-4 if dtype == np.float32 else 1e-11)
+
+
+def test_the_parallel_form_survives_an_accelerators_block_of_near_duplicates(monkeypatch):
+    monkeypatch.setattr(mrash.blocks, "CPU_BLOCK", mrash.blocks.ACCELERATOR_BLOCK)
+    X, y, _ = simulate(correlation=0.9999, n=60, p=256)
+    model, data = mrash.Model(sweep="parallel"), mrash.prepare(X.astype(np.float32), y.astype(np.float32))
+    assert data.design.matrix.values.shape[:2] == (1, 256)
+    params = em.run(model, data, model.start(data), tol=0, max_iter=2).params
+    np.testing.assert_allclose(params.coef, textbook.sweeps(X, y, 2)[0], atol=1e-3)
+
+
+def test_a_given_order_is_the_order_of_the_sweep():
+    X, y, _ = simulate()
+    order = np.random.default_rng(0).permutation(X.shape[1])
+    fit = mrash.fit(X, y, method="em", init="zero", order=order, max_iter=2)
+    np.testing.assert_allclose(fit.coef, textbook.sweeps(X, y, 2, order)[0], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"max_iter": 3},
+        {"method": "em", "tol": 1e-12, "max_iter": 10**5},
+        {"method": "gradient"},
+        {"n_starts": 3},
+        {"order": "random"},
+        {"order": "lasso"},
+    ],
+    ids=str,
+)
+def test_the_reported_elbo_and_posterior_are_those_of_the_definition(options):
+    X, y, _ = simulate(1)
+    fit = mrash.fit(X, y, **options)
+    elbo, mean, sd = textbook.elbo(X, y, fit.estimates, fit.mixing, fit.grid, fit.sigma2)
+    assert fit.elbo == pytest.approx(elbo, abs=1e-6) and fit.trace[-1] == fit.elbo
+    np.testing.assert_allclose(fit.coef, mean, atol=1e-6)
+    np.testing.assert_allclose(fit.posterior_sd, sd, atol=1e-6)
+    assert np.diff(fit.trace).min() > -1e-9
+
+
+def test_with_orthogonal_columns_and_one_normal_the_elbo_is_the_marginal_likelihood():
+    from scipy.stats import multivariate_normal
+
+    X, y, _ = simulate(2)
+    X = np.linalg.qr(X)[0] * np.linspace(1, 3, X.shape[1])
+    fit = mrash.fit(X, y, grid=[0.7], sigma2=1.3, intercept=False)
+    assert fit.elbo == pytest.approx(
+        multivariate_normal.logpdf(y, cov=1.3 * (np.eye(len(y)) + 0.7 * X @ X.T))
+    )
+    np.testing.assert_allclose(fit.coef, np.linalg.solve(X.T @ X + np.eye(X.shape[1]) / 0.7, X.T @ y))
+    assert fit.sigma2 == pytest.approx(1.3) and np.all(fit.pip == 1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_acceleration_reaches_plain_ems_optimum_on_dense_signals(seed):
+    X, y, _ = simulate(seed, effects=40, correlation=0, noise=4)
+    plain, fast = mrash.fit(X, y, method="em", max_iter=20_000), mrash.fit(X, y)
+    assert fast.converged and fast.n_iter < plain.n_iter / 5
+    assert fast.elbo > plain.elbo - 0.05

@@ -1,0 +1,101 @@
+"""What the engine may assume of every model. A model joins through its folder's `contract_cases.py`."""
+
+import functools
+import importlib
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxem import em
+
+CASES = {
+    name: build
+    for path in sorted(Path(__file__).parent.glob("*/contract_cases.py"))
+    for name, build in importlib.import_module(f"tests.{path.parent.name}.contract_cases").CASES.items()
+}
+STEPS = 6
+KEYS = 2
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    return Case(CASES[request.param])
+
+
+class Case:
+    def __init__(self, build):
+        self.build = build
+        self.model, self.data = build(np.float64)
+        init = eqx.filter_jit(self.model.init)
+        self.starts = [init(self.data, jax.random.key(seed)) for seed in range(KEYS)]
+
+    @functools.cached_property
+    def runs(self):
+        return [em.run(self.model, self.data, start, tol=0, max_iter=STEPS) for start in self.starts]
+
+
+def floats(tree):
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
+def test_the_engine_takes_the_models_own_steps_and_none_lowers_the_objective(case):
+    @eqx.filter_jit
+    def step(model, data, params):
+        stats, objective = model.e_step(data, params)
+        return objective, model.m_step(data, stats, params)
+
+    params, objectives = case.starts[0], []
+    for _ in range(STEPS + 1):
+        objective, params = step(case.model, case.data, params)
+        objectives.append(objective)
+    if hasattr(case.model, "has_converged"):  # an optimiser tries points, and the engine keeps the best
+        objectives = np.maximum.accumulate(objectives)
+    assert np.diff(objectives).min() > -1e-12 * np.abs(objectives).max()
+    np.testing.assert_allclose(case.runs[0].trace, objectives[1:], rtol=1e-10)
+
+
+def test_vmap_changes_no_answer(case):
+    starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *case.starts)
+    batch = jax.vmap(lambda start: em.run(case.model, case.data, start, tol=0, max_iter=STEPS))(starts)
+    for lane, alone in enumerate(case.runs):
+        np.testing.assert_allclose(batch.trace[lane], alone.trace, rtol=1e-10)
+        for together, apart in zip(floats(batch.params), floats(alone.params), strict=True):
+            np.testing.assert_allclose(together[lane], apart, rtol=1e-6, atol=1e-8)
+
+
+def test_float32_agrees_with_float64(case):
+    start = jax.tree.map(lambda x: x.astype(np.float32) if eqx.is_inexact_array(x) else x, case.starts[0])
+    with jax.enable_x64(False):
+        start = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)) if x.dtype == np.int64 else x, start)
+        result = em.run(*case.build(np.float32), start, tol=0, max_iter=STEPS)
+    assert result.objective.dtype == np.float32
+    np.testing.assert_allclose(result.trace, case.runs[0].trace, rtol=1e-4)
+
+
+def test_a_second_call_compiles_nothing(case, compilations):
+    assert case.runs
+    model, data = case.build(np.float64)
+    with compilations() as count:
+        em.run(model, data, case.starts[1], tol=1e-3, max_iter=STEPS)
+    assert count() == 0
+
+
+def test_a_whole_run_lowers_for_accelerators_with_exact_products_and_no_host_call(case):
+    with jax.enable_x64(False):
+        arrays, rest = eqx.partition(case.build(np.float32), eqx.is_array)
+
+        def whole(arrays, key):
+            model, data = eqx.combine(arrays, rest)
+            return em.run(model, data, model.init(data, key), accelerate=True).objective
+
+        text = jax.export.export(jax.jit(whole), platforms=["cuda", "tpu"])(
+            arrays, jax.random.key(0)
+        ).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and "xf64>" not in text
+    assert not [
+        line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line
+    ]
