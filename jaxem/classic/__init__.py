@@ -18,6 +18,26 @@ Every `fit` takes these options besides its own:
 also takes `key` and the last five options.
 """
 
-from jaxem.classic import binomial_mixture, gaussian_mixture, kmeans
+from jaxem.classic import (
+    abo,
+    binomial_mixture,
+    censored_exponential,
+    crowd,
+    gaussian_mixture,
+    kmeans,
+    linkage,
+    random_effects,
+    zero_inflated_poisson,
+)
 
-__all__ = ["binomial_mixture", "gaussian_mixture", "kmeans"]
+__all__ = [
+    "abo",
+    "binomial_mixture",
+    "censored_exponential",
+    "crowd",
+    "gaussian_mixture",
+    "kmeans",
+    "linkage",
+    "random_effects",
+    "zero_inflated_poisson",
+]

@@ -25,9 +25,9 @@ def saturated(counts: Array) -> Array:
 def deviance(counts: Array, means: Array) -> Array:
     """`y log(y / m) − (y − m)`. A mean of 0 is taken as tiny, so that the result is always finite."""
     seen = jnp.where(counts > 0, counts, 1)
-    excess = (means - counts) / seen
+    excess = jnp.where(counts > 0, means - counts, 0) / seen
     near = excess > -0.5
-    far = jnp.log(jnp.maximum(means / seen, jnp.finfo(means.dtype).tiny))
+    far = jnp.log(jnp.maximum(jnp.where(near, 1, means / seen), jnp.finfo(means.dtype).tiny))
     return means - counts - counts * jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
 
 

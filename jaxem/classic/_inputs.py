@@ -57,7 +57,7 @@ def read_init(
         init = {name: getattr(init, name) for name in shapes}
     if not isinstance(init, Mapping):
         raise TypeError(
-            f"init must be an earlier fit, or a dict with the keys {listed(shapes)}; got {type(init).__name__}."
+            f"init must be an earlier fit or a dict with {listed(shapes)}; got {type(init).__name__}."
         )
     if unknown := [name for name in init if name not in shapes]:
         raise ValueError(f"init has the unknown key {unknown[0]!r}; its keys are {listed(shapes)}.")
@@ -141,22 +141,3 @@ def standardise(
     scale[scale == 0] = 1
     centred /= scale
     return centred, values[0] + mean, scale
-
-
-def check_independent(values: np.ndarray, columns: tuple[str, ...] | None, name: str) -> None:
-    """Name the first constant or collinear column of a design, which is centred if it has an intercept."""
-    n_rows, n_columns = values.shape
-    if n_columns > n_rows:
-        raise ValueError(f"{name} has {n_columns} columns but only {n_rows} rows.")
-    labels = np.array(columns or range(n_columns), dtype=object)
-    norms = np.linalg.norm(values, axis=0)
-    if not norms.all():
-        raise ValueError(f"{name} is constant in column {listed(labels[norms == 0])}. Drop it.")
-    triangle = np.linalg.qr(values / norms, mode="r")
-    # Data stored in float32 are collinear only to this accuracy.
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-6):
-        involved = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) > 1e-4
-        raise ValueError(
-            f"{name} is collinear: column {listed([labels[j]])} is a combination of "
-            f"{listed(labels[:j][involved])}. Drop one of them."
-        )

@@ -38,9 +38,19 @@ def ratio(numerator: Array, denominator: Array, otherwise: Any) -> Array:
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
 
 
+def _bounded_log(probabilities: Array) -> Array:
+    # Negligible, yet with a square whose inverse is finite, as second derivatives need.
+    return jnp.log(jnp.maximum(probabilities, jnp.finfo(probabilities.dtype).eps ** 2))
+
+
+def logit(probabilities: Array) -> Array:
+    """The log odds, finite at 0 and 1."""
+    return _bounded_log(probabilities) - _bounded_log(1 - probabilities)
+
+
 def to_logits(probabilities: Float[Array, "... k"]) -> Float[Array, "... k-1"]:
     """The log odds of each class against the first."""
-    logs = safe_log(probabilities)
+    logs = _bounded_log(probabilities)
     return logs[..., 1:] - logs[..., :1]
 
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxem import em, results
 from jaxem.em import information
+from jaxem.em.information import tuned
 from jaxem.em.numerics import full_precision
 from jaxem.io.options import check_count, check_flag
 
-# The defaults of every bootstrap. A replicate starts near its optimum, and what is left is far below its spread.
+# The defaults of every bootstrap: what they leave of a replicate's error is far below the spread.
 _REPLICATE_DEFAULTS = {"tol": 1e-6, "max_iter": 1000, "accelerate": True}
 
 
@@ -28,7 +29,7 @@ class RunOptions(TypedDict, total=False):
 
 
 class Unit(NamedTuple):
-    """A quantity in the user's units is `shift + scale * value`, from its value in the standardised problem."""
+    """A value in the standardised problem is `shift + scale * value` in the user's units."""
 
     scale: Any = 1.0
     shift: Any = 0.0
@@ -118,7 +119,7 @@ class Problem:
     def standard_errors(self, params: Any) -> dict[str, Any]:
         """The standard error of each estimate, in the user's units."""
         of = getattr(self.model, "estimates", None)
-        errors, distance = information.delta_method(self.model, self.data, self.cast(params), of)
+        errors, distance = tuned(information.delta_method)(self.model, self.data, self.cast(params), of)
         errors = errors._asdict() if of is None else errors
         errors = {name: self.unit(name).scale * np.asarray(value, float) for name, value in errors.items()}
         information.report(errors, distance, stacklevel=4)

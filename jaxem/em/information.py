@@ -1,5 +1,6 @@
 """Standard errors from the observed information, by automatic differentiation of the objective."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxem.em.numerics import count_bytes, full_precision
-from jaxem.em.programs import WORKSPACE_PER_DATA
+from jaxem.em.plan import local_devices
+from jaxem.em.programs import WORKSPACE_PER_DATA, compiler_options
 from jaxem.em.protocol import Model, as_model
 from jaxem.errors import DataWarning
 
@@ -28,7 +30,16 @@ DOUBTFUL_SHARE = 0.01
 FURTHEST = 1.0
 
 
-@eqx.filter_jit
+@functools.cache
+def _jit_for(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    return eqx.filter_jit(function, compiler_options=compiler_options(platform))  # type: ignore[call-overload]
+
+
+def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, compiled with the engine's options. JAX takes those only outside any other `jit`."""
+    return _jit_for(function, local_devices()[0].platform)
+
+
 @full_precision
 def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Float[Array, ""]]:
     """The standard errors, NaN where undefined, and the distance in standard errors to a stationary point."""
@@ -69,12 +80,15 @@ def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Floa
     drift = steady.T @ (information[1] - information[0]) @ steady
     drift, rotation = jnp.linalg.eigh(jnp.where(jnp.isfinite(drift), drift, 0))
 
-    jacobian = jax.jacfwd(lambda vector: ravel_pytree(reported(vector))[0])(vector)
+    # A probability that has rounded to 1 no longer shows that it depends on its logit, so that is drawn back.
+    limit = -np.log(limits.eps) / 2
+    unsaturated = jnp.where(jnp.diag(information[0]) == 0, jnp.clip(vector, -limit, limit), vector)
+    jacobian = jax.jacfwd(lambda vector: ravel_pytree(reported(vector))[0])(unsaturated)
     parts = (jacobian @ steady @ rotation) ** 2
     variance = parts.sum(axis=1)
     doubtful = parts @ (jnp.abs(drift) > CURVATURE_DRIFT).astype(parts.dtype)
     doubtful += jnp.sum((jacobian @ flat) ** 2, axis=1)
-    defined = (doubtful <= DOUBTFUL_SHARE * variance) & jnp.isfinite(information[0]).all()
+    defined = (doubtful <= DOUBTFUL_SHARE * variance) & jnp.isfinite(information).all()
     return ravel_pytree(reported(vector))[1](jnp.where(defined, jnp.sqrt(variance), jnp.nan)), distance[0]
 
 
@@ -84,7 +98,7 @@ def _directions(information: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], 
     information = jnp.where(jnp.isfinite(information), information, 0)
     # Scaled to a unit diagonal, so that the parameters' units do not decide what counts as flat.
     diagonal = jnp.abs(jnp.diag(information))
-    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.sqrt(limits.tiny)))
+    scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     curvature, axes = jnp.linalg.eigh(information * scale * scale[:, None])
     # On a ridge, stopping short of the top leaves a curvature well above rounding.
     curved = curvature > limits.eps**0.5 / 4
@@ -144,9 +158,10 @@ def standard_errors(
         ValueError: `params` is not at a stationary point of the objective.
     """
     model = as_model(model)
-    errors, distance = delta_method(model, data, jax.tree.map(jnp.asarray, params), of)
-    if isinstance(distance, jax.core.Tracer):  # type: ignore[attr-defined]
+    arguments = model, data, jax.tree.map(jnp.asarray, params), of
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):  # type: ignore[attr-defined]
+        errors, distance = delta_method(*arguments)
         return jax.tree.map(lambda leaf: jnp.where(distance > FURTHEST, jnp.nan, leaf), errors)
-    errors = jax.device_get(errors)
+    errors, distance = jax.device_get(tuned(delta_method)(*arguments))
     report(errors, distance, constrained=hasattr(model, "to_free"))
     return errors

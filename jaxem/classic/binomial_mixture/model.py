@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxem.classic._counts import deviance, saturated
-from jaxem.classic._mixtures import best_order, from_logits, normalise, pick, ratio, safe_log, to_logits
+from jaxem.classic._mixtures import (
+    best_order,
+    from_logits,
+    logit,
+    normalise,
+    pick,
+    ratio,
+    safe_log,
+    to_logits,
+)
 from jaxem.em.numerics import full_precision
 from jaxem.io.options import check_count
 
@@ -89,7 +98,7 @@ class Model(eqx.Module):
 
     @full_precision
     def init(self, data: Data, key: PRNGKeyArray) -> Params:
-        """Each coin starts near the proportion of a random row. The jitter keeps equal rows off the saddle."""
+        """Each coin starts near the proportion of a random row. Jitter keeps equal rows off the saddle."""
         keys, dtype = jax.random.split(key), data.weights.dtype
         rows = pick(keys[0], data.weights, self.n_components)
         jitter = jax.random.uniform(keys[1], rows.shape, jnp.float32, 0.1, 0.9).astype(dtype)
@@ -108,8 +117,7 @@ class Model(eqx.Module):
         return Params(probs, self._mixing(stats.rows / stats.rows.sum()))
 
     def to_free(self, params: Params) -> tuple[Array, Array | None]:
-        logits = jnp.log(params.probs) - jnp.log1p(-params.probs)
-        return logits, to_logits(params.mixing) if self.mixing is None else None
+        return logit(params.probs), to_logits(params.mixing) if self.mixing is None else None
 
     def from_free(self, free: tuple[Array, Array | None]) -> Params:
         probs = jax.nn.sigmoid(free[0])

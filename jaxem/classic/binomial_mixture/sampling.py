@@ -4,7 +4,6 @@ import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxem.classic import _inputs
 from jaxem.classic._mixtures import safe_log
 from jaxem.classic.binomial_mixture.fitting import is_exchangeable, make_problem, read_rows
 from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, tally
+from jaxem.em.information import tuned
 from jaxem.em.numerics import as_key, full_precision
 from jaxem.em.progress import Progress
 from jaxem.errors import ConvergenceWarning
@@ -49,7 +49,7 @@ def _start(posterior: _Posterior, key: PRNGKeyArray, n_warmup: int) -> Any:
 
 
 def _augment(posterior: _Posterior, key: PRNGKeyArray, params: Params) -> tuple[Params, tuple[Params, Any]]:
-    """Tanner and Wong's (1987) two steps: impute each row's coin, then draw the parameters given the coins."""
+    """Tanner and Wong's (1987) two steps: impute each row's coin, then draw the parameters."""
     model, data, beta, dirichlet = posterior
     keys = jax.random.split(key)
     coins = jax.random.categorical(keys[0], log_joint(data, params), axis=0)
@@ -76,14 +76,12 @@ def _nuts(posterior: _Posterior, key: PRNGKeyArray, chain: Any) -> tuple[Any, tu
     return (state, *tuned), (posterior.model.from_free(state.position), info.is_divergent)
 
 
-@eqx.filter_jit
 @full_precision
 def _begin(start: Callable[..., Any], posterior: _Posterior, key: PRNGKeyArray, n_chains: int, n: int) -> Any:
     keys = jax.vmap(lambda chain: jax.random.split(jax.random.fold_in(key, chain)))(jnp.arange(n_chains))
     return keys[:, 0], jax.vmap(lambda key: start(posterior, key, n))(keys[:, 1])
 
 
-@eqx.filter_jit
 @full_precision
 def _advance(step: Callable[..., Any], posterior: _Posterior, keys: Any, chains: Any, first: Array) -> Any:
     def run(key: PRNGKeyArray, chain: Any) -> Any:
@@ -213,9 +211,9 @@ def sample_posterior(
     start, step, skipped = (_tune, _nuts, 0) if hmc else (_start, _augment, n_warmup)
     firsts, rounds = range(0, skipped + n_draws, ROUND), []
     with Progress(len(firsts), progress) as bar:
-        keys, chains = _begin(start, posterior, as_key(key), n_chains, n_warmup - skipped)
+        keys, chains = tuned(_begin)(start, posterior, as_key(key), n_chains, n_warmup - skipped)
         for first in firsts:
-            chains, drawn = _advance(step, posterior, keys, chains, np.asarray(first, np.int32))
+            chains, drawn = tuned(_advance)(step, posterior, keys, chains, np.asarray(first, np.int32))
             rounds.append(jax.device_get(drawn))
             bar.update(1, f"draw {first + ROUND}")
     params, diverging = jax.tree.map(lambda *parts: np.hstack(parts)[:, skipped : skipped + n_draws], *rounds)

@@ -83,10 +83,10 @@ def _count_parameters(model: Model, d: int) -> int:
 def _warn_if_doubtful(fit: Fit) -> None:
     if fit.collapsed.any():
         results.warn(
-            f"Every start collapsed: the variance of component {np.flatnonzero(fit.collapsed).tolist()} rests "
-            "on variance_floor, which then sets the log-likelihood. Look for duplicate points, outliers and "
-            "constant or collinear columns, or use fewer components. If a cluster really is that narrow, "
-            "lower variance_floor.",
+            f"Every start collapsed: the variance of component {np.flatnonzero(fit.collapsed).tolist()} "
+            "rests on variance_floor, which then sets the log-likelihood. Look for duplicate points, "
+            "outliers and constant or collinear columns, or use fewer components. If a cluster really is "
+            "that narrow, lower variance_floor.",
             DataWarning,
         )
     elif (empty := fit.mixing < np.finfo(np.float32).eps / len(fit.posterior)).any():

@@ -1,0 +1,138 @@
+"""The frequencies of the alleles A, B and O from counts of blood groups, under Hardy-Weinberg equilibrium."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._counts import multinomial_loglik
+from jaxem.classic._mixtures import from_logits, ratio, to_logits
+from jaxem.classic._problem import RunOptions, count_starts
+from jaxem.classic._records import LikelihoodFit
+from jaxem.classic._tables import TableModel, Tables, by_table, prepare
+
+__all__ = ["Bootstrap", "Fit", "Model", "Params", "bootstrap", "fit", "prepare", "standard_errors"]
+
+_ALLELES = ("A", "B", "O")
+
+
+class Params(NamedTuple):
+    """The frequencies of A, B and O."""
+
+    frequencies: Any
+
+
+class Model(TableModel):
+    """Gene counting, for `jaxem.em`."""
+
+    classes: ClassVar[tuple[str, ...]] = ("A", "B", "AB", "O")
+
+    def probabilities(self, params: Params) -> Float[Array, " 4"]:
+        a, b, o = params.frequencies
+        return jnp.stack([a * (a + 2 * o), b * (b + 2 * o), 2 * a * b, o * o])
+
+    def init(self, data: Array, key: PRNGKeyArray) -> Params:
+        shares = jax.random.uniform(key, (3,), jnp.float32, 0.2, 1).astype(data.dtype)
+        return Params(shares / shares.sum())
+
+    def e_step(self, data: Array, params: Params) -> tuple[Float[Array, " 3"], Float[Array, ""]]:
+        """The expected count of each allele, and the log-likelihood."""
+        (n_a, n_b, n_ab, n_o), (a, b, o) = data, params.frequencies
+        n_ao, n_bo = n_a * ratio(2 * o, a + 2 * o, 0), n_b * ratio(2 * o, b + 2 * o, 0)
+        alleles = jnp.stack([2 * n_a - n_ao + n_ab, 2 * n_b - n_bo + n_ab, 2 * n_o + n_ao + n_bo])
+        return alleles, multinomial_loglik(data, self.probabilities(params))
+
+    def m_step(self, data: Array, stats: Float[Array, " 3"], params: Params) -> Params:
+        """Each allele's share."""
+        return Params(stats / stats.sum())
+
+    def to_free(self, params: Params) -> Array:
+        return to_logits(params.frequencies)
+
+    def from_free(self, free: Array) -> Params:
+        return Params(from_logits(free))
+
+
+@results.record("abo.Fit")
+class Fit(LikelihoodFit):
+    """Allele frequencies. With many tables, every field has a leading axis for them.
+
+    Attributes:
+        frequencies: Of the alleles A, B and O.
+        table_names: The row labels of `counts`, or None.
+    """
+
+    frequencies: np.ndarray
+    table_names: tuple[str, ...] | None
+
+    def table(self) -> pd.DataFrame:
+        """One row a table, with `A`, `B`, `O`, `loglik` and `status`."""
+        return by_table(self, **dict(zip(_ALLELES, self.frequencies.T, strict=True)))
+
+    def _headline(self) -> dict[str, Any]:
+        return {"frequencies": self.frequencies, "loglik": self.loglik}
+
+
+@results.record("abo.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Replicates of `frequencies`."""
+
+    frequencies: np.ndarray
+    table_names: tuple[str, ...] | None
+
+    def _labels(self, field: str) -> Sequence[Sequence[Any] | None]:
+        return (self.table_names, _ALLELES)[-self.status.ndim :]
+
+
+def fit(
+    counts: Any,
+    *,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-12,
+    max_iter: int = 5000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit each table from one start, as there is one maximum. `jaxem.classic` describes the common options.
+
+    Args:
+        counts: The counts of the groups A, B, AB and O, shape (4,) or (n_tables, 4). Columns with exactly
+            those names may come in any order.
+        init: An earlier fit, or a dict with "frequencies": one set for all tables, or one for each.
+    """
+    tables, start = Tables.read(Model(), counts), None
+    if init is not None:
+        given = tables.read_init(init, Fit, "frequencies", (3,))
+        start = Params(_inputs.check_simplex(given, "init['frequencies']"))
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    return Fit(**tables.fit(start, count_starts(n_starts, init, 1), key, options), df=2)
+
+
+def bootstrap(
+    fit: Fit,
+    counts: Any,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled people, or with `method="parametric"` on tables drawn from the fit."""
+    tables = Tables.of_fit(Model(), fit, Fit, counts)
+    return Bootstrap(**tables.replicate(Params(fit.frequencies), n_boot, method, key, options))
+
+
+def standard_errors(fit: Fit, counts: Any) -> dict[str, Any]:
+    """The standard errors of "frequencies", from the observed information."""
+    return Tables.of_fit(Model(), fit, Fit, counts).standard_errors(Params(fit.frequencies))

@@ -1,0 +1,191 @@
+"""Exponential lifetimes, each known only to lie between two limits."""
+
+from typing import Any, NamedTuple, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._problem import Problem, RunOptions, Unit, count_starts
+from jaxem.classic._records import LikelihoodFit, estimates_table
+from jaxem.io.options import check_positive
+from jaxem.io.tables import as_vector, as_weights, working_dtype
+
+__all__ = ["Bootstrap", "Fit", "Model", "Params", "bootstrap", "fit", "prepare", "standard_errors"]
+
+
+class Data(NamedTuple):
+    lower: Float[Array, " n"]
+    width: Float[Array, " n"]  # 0 for an exact lifetime, infinite for one still running
+    weights: Float[Array, " n"]
+
+
+class Params(NamedTuple):
+    """The mean lifetime."""
+
+    mean: Any
+
+
+@jax.jit
+def prepare(lower: ArrayLike, upper: ArrayLike, sample_weight: ArrayLike | None = None) -> Data:
+    """The data for `Model`. Traceable, and unchecked."""
+    lower = jnp.asarray(lower, jnp.result_type(lower, float))
+    weights = jnp.ones_like(lower) if sample_weight is None else jnp.asarray(sample_weight, lower.dtype)
+    return Data(lower, jnp.asarray(upper, lower.dtype) - lower, weights)
+
+
+class Model(eqx.Module):
+    """The censored exponential's steps, for `jaxem.em`."""
+
+    def init(self, data: Data, key: PRNGKeyArray) -> Params:
+        """Near the time at risk for each failure, with failures placed midway in their intervals."""
+        failed = jnp.isfinite(data.width)
+        exposure = jnp.sum(data.weights * (data.lower + jnp.where(failed, data.width / 2, 0)))
+        jitter = jax.random.uniform(key, (), jnp.float32, 0.5, 1.5).astype(exposure.dtype)
+        return Params(jitter * exposure / jnp.sum(data.weights * failed))
+
+    def e_step(self, data: Data, params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The expected total of the lifetimes, and the log-likelihood."""
+        exact, running, mean = data.width == 0, jnp.isinf(data.width), params.mean
+        width = jnp.where(exact | running, 1, data.width) / mean
+        within = -jnp.expm1(-width)
+        # With no memory, the time lived beyond `lower` is exponential again, cut off at `width`.
+        beyond = mean * jnp.where(exact, 0, jnp.where(running, 1, 1 - width * jnp.exp(-width) / within))
+        loglik = jnp.where(exact, -jnp.log(mean), jnp.where(running, 0, jnp.log(within))) - data.lower / mean
+        return jnp.sum(data.weights * (data.lower + beyond)), jnp.sum(data.weights * loglik)
+
+    def m_step(self, data: Data, stats: Float[Array, ""], params: Params) -> Params:
+        """The mean of the expected lifetimes."""
+        return Params(stats / data.weights.sum())
+
+    def is_sound(self, data: Data, params: Params) -> Bool[Array, ""]:
+        """Without a failure the mean is infinite, and without any time survived it is 0."""
+        counted = data.weights > 0
+        return jnp.any(counted & jnp.isfinite(data.width)) & jnp.any(counted & (data.lower > 0))
+
+    def to_free(self, params: Params) -> Array:
+        return jnp.log(params.mean)
+
+    def from_free(self, free: Array) -> Params:
+        return Params(jnp.exp(free))
+
+    def row_weights(self, data: Data) -> Float[Array, " n"]:
+        return data.weights
+
+    def reweight(self, data: Data, weights: Float[Array, " n"]) -> Data:
+        return data._replace(weights=weights)
+
+
+@results.record("censored_exponential.Fit")
+class Fit(LikelihoodFit):
+    """An exponential distribution. It also has `loglik`, `df`, `aic` and `bic`.
+
+    Attributes:
+        mean: The mean lifetime.
+    """
+
+    mean: float
+
+    def survival(self, times: Any) -> np.ndarray:
+        """The probability of outliving each of `times`."""
+        values = as_vector(times, "times", allow_inf=True).values
+        return np.exp(-np.maximum(values, 0, dtype=np.float64) / self.mean)
+
+    def table(self) -> pd.DataFrame:
+        """One row, for the mean."""
+        return estimates_table(mean=self.mean)
+
+    def _headline(self) -> dict[str, Any]:
+        return {"mean": self.mean, "loglik": self.loglik}
+
+
+@results.record("censored_exponential.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Replicates of `mean`. One in which every lifetime is censored on the same side fails."""
+
+    mean: np.ndarray
+
+
+def _problem(lower: Any, upper: Any, sample_weight: Any) -> Problem:
+    lows = as_vector(lower, "lower")
+    highs = _inputs.as_column(upper, "upper", lows, "lower", allow_inf=True)
+    _inputs.refuse(lows, lows.values < 0, "lower must be at least 0, which marks a left-censored lifetime")
+    _inputs.refuse(highs, highs.values < lows.values, "upper must not be below lower")
+    weights = as_weights(sample_weight, lows)
+    weights, lower, upper = _inputs.select_rows(weights, lows.values.astype(np.float64), highs.values)
+    if np.isinf(upper).all():
+        raise ValueError("upper is infinite in every row. With no failure, the mean has no finite estimate.")
+    if not lower.any():
+        raise ValueError("lower is 0 in every row. With no time survived, the mean's estimate is 0.")
+    scale, dtype = np.average(lower, weights=weights), working_dtype(lows, highs)
+    units = {"mean": Unit(scale), "objective": Unit(shift=-weights[lower == upper].sum() * np.log(scale))}
+    # The width is taken in float64, where a narrow interval does not round to an exact time.
+    data = Data(
+        *(jnp.asarray(part.astype(dtype)) for part in (lower / scale, (upper - lower) / scale, weights))
+    )
+    return Problem(Model(), data, dtype, float(weights.sum()), units)
+
+
+def fit(
+    lower: Any,
+    upper: Any,
+    *,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-10,
+    max_iter: int = 5000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit from one start, as there is one maximum. `jaxem.classic` describes the common options.
+
+    Args:
+        lower: The time that each unit is known to have outlived; 0 if it is left-censored.
+        upper: The time by which it had failed: equal to `lower` if exact, and `inf` if still running.
+        init: An earlier fit, or a dict with "mean".
+    """
+    problem, start = _problem(lower, upper, sample_weight), None
+    if init is not None:
+        mean = check_positive("init['mean']", _inputs.read_init(init, Fit, {"mean": ()})["mean"])
+        start = Params(problem.unit("mean").from_user(mean))
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    result = problem.run(start, count_starts(n_starts, init, 1), key, **options)
+    return Fit(**problem.fields(result), loglik=result.objective, df=1)
+
+
+def _restore(fit: Fit, lower: Any, upper: Any, sample_weight: Any) -> tuple[Problem, Params]:
+    _inputs.check_fit(fit, Fit)
+    problem = _problem(lower, upper, sample_weight)
+    problem.check_same_data(fit)
+    return problem, Params(problem.unit("mean").from_user(fit.mean))
+
+
+def bootstrap(
+    fit: Fit,
+    lower: Any,
+    upper: Any,
+    *,
+    n_boot: int = 200,
+    sample_weight: Any = None,
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled rows. There is no parametric method: the data do not say how censoring arose."""
+    problem, params = _restore(fit, lower, upper, sample_weight)
+    return Bootstrap(**problem.replicate(params, n_boot, "nonparametric", key, options))
+
+
+def standard_errors(fit: Fit, lower: Any, upper: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+    """The standard error of "mean", from the observed information."""
+    problem, params = _restore(fit, lower, upper, sample_weight)
+    return problem.standard_errors(params)

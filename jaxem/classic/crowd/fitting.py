@@ -1,0 +1,214 @@
+"""The crowd model's front door."""
+
+from typing import Any, NamedTuple, Unpack
+
+import equinox as eqx
+import numpy as np
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._design import Design, orthonormalise
+from jaxem.classic._problem import Problem, RunOptions, Unit, count_starts
+from jaxem.classic.crowd.labels import Labels, by_item, read_labels
+from jaxem.classic.crowd.model import Model, Params, prepare
+from jaxem.classic.crowd.records import Bootstrap, Fit, Vote
+from jaxem.em.plan import budget_bytes, check_fits
+from jaxem.errors import DataWarning
+from jaxem.io.options import check_nonnegative
+from jaxem.io.tables import Table, as_matrix, match_columns, working_dtype
+
+# Log odds with a root mean square above this come from a classifier that has run off to infinity.
+_SEPARATED = 30
+
+_prepare = eqx.filter_jit(prepare)
+_from_votes = eqx.filter_jit(Model.from_votes)
+_e_step = eqx.filter_jit(Model.e_step)
+
+
+class _Setup(NamedTuple):
+    problem: Problem
+    design: Design | None
+
+    def params(self, confusion: Any, mixing: Any, intercept: Any, coef: Any) -> Params:
+        if self.design is None:
+            return Params(confusion, mixing)
+        return Params(confusion, coef=self.design.from_user(np.r_[intercept, coef]))
+
+
+def _set_up(given: Labels, X: Table | None, smoothing: float, memory_budget: Any = None) -> _Setup:
+    shape = len(given.items), len(given.workers), len(given.classes)
+    dtype, design, units = working_dtype(X), None, {}
+    check_fits(
+        (shape[1] * shape[2] + len(given.item)) * shape[2] * dtype.itemsize,
+        budget_bytes(memory_budget),
+        f"{shape[1]:,} workers and {shape[2]:,} distinct labels",
+        "check that the arguments are in the order items, workers, labels",
+    )
+    if X is not None:
+        if shape[2] != 2:
+            raise ValueError(
+                f"The classifier on X needs two classes, but labels has {shape[2]}. Leave out X."
+            )
+        design = orthonormalise(by_item(X, given.items), np.ones(shape[0]), "X", intercept=True)
+        units = {"coef": Unit(1 / design.scale[1:])}
+    features = None if design is None else design.columns[:, 1:].astype(dtype)
+    data = _prepare(*given[:3], features, given.weights.astype(dtype), given.known, shape=shape, dtype=dtype)
+    model = Model(np.asarray(smoothing, dtype), None if design is None else design.mapping.astype(dtype))
+    return _Setup(Problem(model, data, dtype, float(shape[0]), units), design)
+
+
+def _check_same_ids(fit: Fit, given: Labels, *names: str) -> None:
+    for name in names:
+        if not np.array_equal(getattr(fit, name), getattr(given, name)):
+            raise ValueError(f"These labels have other {name} than those that the fit was made on.")
+
+
+def _read_init(setup: _Setup, given: Labels, init: Any) -> Params:
+    k, d = len(given.classes), 0 if setup.design is None else len(setup.design.scale) - 1
+    if isinstance(init, Fit):
+        _check_same_ids(init, given, "workers", "classes")
+    shapes = {"confusion": (len(given.workers), k, k), "mixing": (k,)}
+    shapes |= {"intercept": (), "coef": (d,)} if d else {}
+    start = _inputs.read_init(init, Fit, shapes, mixing=np.full(k, 1 / k), intercept=0, coef=np.zeros(d))
+    confusion, mixing = (
+        _inputs.check_simplex(start[name], f"init[{name!r}]") for name in ("confusion", "mixing")
+    )
+    return setup.params(confusion, mixing, start.get("intercept"), start.get("coef"))
+
+
+def majority_vote(items: Any, workers: Any, labels: Any, *, sample_weight: Any = None) -> Vote:
+    """Each item's most frequent label, and each class's share of its labels. Arguments are as for `fit`."""
+    given = read_labels(items, workers, labels, sample_weight)
+    n, k = len(given.items), len(given.classes)
+    votes = np.bincount(given.item.astype(np.int64) * k + given.label, given.weights, n * k).reshape(n, k)
+    shares = votes / votes.sum(axis=1, keepdims=True)
+    return Vote(
+        items=given.items, classes=given.classes, labels=given.classes[votes.argmax(axis=1)], posterior=shares
+    )
+
+
+def fit(
+    items: Any,
+    workers: Any,
+    labels: Any,
+    X: Any = None,
+    *,
+    known: Any = None,
+    smoothing: float = 0.0,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-6,
+    max_iter: int = 2000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit from one start, at the votes. `jaxem.classic` describes the common options.
+
+    Args:
+        items: The item of each label. Ids and labels may be of any type.
+        workers: The worker who gave it.
+        labels: The label.
+        X: Features for the logistic classifier, which needs two classes: a pandas frame indexed by item, or
+            one row for each item in sorted order.
+        known: A dict or pandas Series from item to its true label, for the items that have one.
+        smoothing: A pseudo-count for each cell of the confusion matrices. It steadies those of workers with
+            few labels.
+        sample_weight: How many times each label counts.
+        init: An earlier fit, or a dict with "confusion" and optionally "mixing", or "intercept" and "coef".
+        n_starts: Further starts perturb the votes.
+    """
+    given, smoothing = (
+        read_labels(items, workers, labels, sample_weight, known),
+        check_nonnegative("smoothing", smoothing),
+    )
+    if X is not None:
+        X = _matched(init, X) if isinstance(init, Fit) and init.coef is not None else as_matrix(X, "X")
+    setup = _set_up(given, X, smoothing, memory_budget)
+    problem, k = setup.problem, len(given.classes)
+    start = _from_votes(problem.model, problem.data) if init is None else _read_init(setup, given, init)
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    result = problem.run(start, count_starts(n_starts, init, 1), key, **options)
+    if X is not None and np.linalg.norm(result.params.coef) > _SEPARATED:
+        results.warn(
+            "The features in X separate the classes, so the size of coef is arbitrary and the classifier "
+            "overrules the workers. Use fewer features.",
+            DataWarning,
+        )
+    posterior, loglik = _e_step(Model(), problem.data, result.params)
+    posterior = np.asarray(posterior).T.astype(np.float64)
+    return Fit(
+        **problem.fields(result),
+        loglik=float(loglik),
+        df=len(given.workers) * k * (k - 1) + (k - 1 if X is None else len(result.params.coef)),
+        items=given.items,
+        workers=given.workers,
+        classes=given.classes,
+        labels=given.classes[posterior.argmax(axis=1)],
+        posterior=posterior,
+        known=given.known,
+        smoothing=smoothing,
+        feature_names=None if X is None else X.columns,
+    )
+
+
+def _matched(fit: Fit, X: Any) -> Table | None:
+    if (X is None) != (fit.coef is None):
+        raise ValueError(
+            f"The fit was made with{'out' * (fit.coef is None)} X. Pass the same data as to fit."
+        )
+    return None if fit.coef is None else match_columns(X, "X", fit.feature_names, len(fit.coef))
+
+
+def _restore(
+    fit: Fit, columns: tuple[Any, ...], X: Any, sample_weight: Any, repeat: bool
+) -> tuple[Problem, Params]:
+    _inputs.check_fit(fit, Fit)
+    known = (
+        None
+        if fit.known is None
+        else dict(zip(fit.items[fit.known >= 0], fit.classes[fit.known[fit.known >= 0]], strict=True))
+    )
+    given = read_labels(*columns, sample_weight=sample_weight, known=known)
+    _check_same_ids(fit, given, "items", "workers", "classes")
+    weights, item, worker, label = _inputs.select_rows(given.weights, *given[:3], repeat=repeat)
+    setup = _set_up(
+        given._replace(item=item, worker=worker, label=label, weights=weights),
+        _matched(fit, X),
+        fit.smoothing,
+    )
+    return setup.problem, setup.params(fit.confusion, fit.mixing, fit.intercept, fit.coef)
+
+
+def bootstrap(
+    fit: Fit,
+    items: Any,
+    workers: Any,
+    labels: Any,
+    X: Any = None,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    sample_weight: Any = None,
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled items, or with `method="parametric"` on classes and labels drawn from the fit."""
+    problem, params = _restore(fit, (items, workers, labels), X, sample_weight, method == "parametric")
+    fields = problem.replicate(params, n_boot, method, key, options)
+    return Bootstrap(**fields, workers=fit.workers, classes=fit.classes, feature_names=fit.feature_names)
+
+
+def standard_errors(
+    fit: Fit, items: Any, workers: Any, labels: Any, X: Any = None, *, sample_weight: Any = None
+) -> dict[str, Any]:
+    """The standard errors of "confusion" and "mixing", and of any "intercept" and "coef".
+
+    A probability estimated at 0 or 1 has none, and is NaN; `smoothing` keeps them all inside.
+    """
+    problem, params = _restore(fit, (items, workers, labels), X, sample_weight, repeat=False)
+    return problem.standard_errors(params)

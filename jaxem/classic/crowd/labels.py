@@ -1,0 +1,94 @@
+"""Checked crowd labels in long format, with their ids numbered."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxem.io.messages import listed
+from jaxem.io.tables import Table, as_labels, as_weights, check_rows
+
+
+class Labels(NamedTuple):
+    """One entry a label. `item`, `worker` and `label` are positions in `items`, `workers` and `classes`."""
+
+    item: np.ndarray
+    worker: np.ndarray
+    label: np.ndarray
+    weights: np.ndarray
+    known: np.ndarray | None  # each item's class, or -1
+    items: np.ndarray
+    workers: np.ndarray
+    classes: np.ndarray
+
+
+def positions(ids: Any, among: Any, name: str, what: str) -> np.ndarray:
+    """Where each of `ids` stands in `among`. `what` ends the sentence that names those missing."""
+    found = pd.Index(among).get_indexer(pd.Index(ids))
+    if (found < 0).any():
+        raise ValueError(f"{name} {what}: {listed(np.asarray(ids)[found < 0])}.")
+    return found
+
+
+def _read_known(known: Any, items: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each item's known class, and the classes, with any that no worker gave at the end."""
+    if not isinstance(known, Mapping | pd.Series):
+        raise TypeError(
+            f"known must be a dict or a pandas Series from item to label; got {type(known).__name__}."
+        )
+    known = pd.Series(known).dropna()
+    if known.index.has_duplicates:
+        raise ValueError(f"known lists an item twice: {listed(known.index[known.index.duplicated()])}.")
+    codes = np.full(len(items), -1, np.int32)
+    if len(known):
+        rows = positions(known.index, items, "known", "has items that no worker labelled")
+        truth, given = as_labels(known, "known")
+        unseen = given[pd.Index(classes).get_indexer(pd.Index(given)) < 0]
+        if len(unseen) and (given.dtype.kind == "U") != (classes.dtype.kind == "U"):
+            raise ValueError(
+                f"known has the labels {listed(unseen)}, but the workers' are {listed(classes)}."
+            )
+        classes = np.concatenate([classes, unseen]) if len(unseen) else classes
+        codes[rows] = pd.Index(classes).get_indexer(pd.Index(given))[truth]
+    return codes, classes
+
+
+def read_labels(items: Any, workers: Any, labels: Any, sample_weight: Any, known: Any = None) -> Labels:
+    """Number the ids. A label of weight 0 is dropped, and with it any id that has no other."""
+    given = {"items": items, "workers": workers, "labels": labels}
+    columns = {name: as_labels(value, name) for name, value in given.items()}
+    tables = {
+        name: Table(
+            columns[name][0], None, value.index if isinstance(value, pd.Series | pd.DataFrame) else None
+        )
+        for name, value in given.items()
+    }
+    check_rows(**tables)
+    weights = as_weights(sample_weight, tables["labels"])
+    if not weights.all():
+        for name, (codes, ids) in columns.items():
+            used, codes = np.unique(codes[weights > 0], return_inverse=True)
+            columns[name] = codes.astype(np.int32), ids[used]
+        weights = weights[weights > 0]
+    (item, items), (worker, workers), (label, classes) = columns.values()
+    if known is not None:
+        known, classes = _read_known(known, items, classes)
+    return Labels(item, worker, label, weights, known, items, workers, classes)
+
+
+def by_item(X: Table, items: np.ndarray) -> Table:
+    """The row of `X` for each item: by label if `X` has row labels, and otherwise in the items' order."""
+    if X.rows is None:
+        if len(X) != len(items):
+            raise ValueError(
+                f"X has {len(X)} rows but there are {len(items)} items. Give one row an item, in sorted "
+                "order, or a pandas frame indexed by item."
+            )
+        return X
+    if X.rows.has_duplicates:
+        raise ValueError(
+            f"X must have one row an item, but it repeats {listed(X.rows[X.rows.duplicated()])}."
+        )
+    what = "is matched to the items by its index (pass X.to_numpy() to go by sorted order), which lacks"
+    return Table(X.values[positions(items, X.rows, "X", what)], X.columns)

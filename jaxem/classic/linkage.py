@@ -1,0 +1,141 @@
+"""Linkage of two loci with dominant alleles, from the four phenotypes of an intercross.
+
+The classes AB, Ab, aB and ab have the probabilities (2 + ψ, 1 − ψ, 1 − ψ, ψ) / 4, where ψ = (1 − r)² and r is
+the recombination fraction.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._counts import multinomial_loglik
+from jaxem.classic._mixtures import logit, ratio
+from jaxem.classic._problem import RunOptions, count_starts
+from jaxem.classic._records import LikelihoodFit
+from jaxem.classic._tables import TableModel, Tables, by_table, prepare
+
+__all__ = ["Bootstrap", "Fit", "Model", "Params", "bootstrap", "fit", "prepare", "standard_errors"]
+
+
+class Params(NamedTuple):
+    """Four times the probability of the double recessive."""
+
+    psi: Any
+
+
+class Model(TableModel):
+    """The linkage model's steps, for `jaxem.em`."""
+
+    classes: ClassVar[tuple[str, ...]] = ("AB", "Ab", "aB", "ab")
+
+    def probabilities(self, params: Params) -> Float[Array, " 4"]:
+        return jnp.stack([2 + params.psi, 1 - params.psi, 1 - params.psi, params.psi]) / 4
+
+    def init(self, data: Array, key: PRNGKeyArray) -> Params:
+        return Params(jax.random.uniform(key, (), jnp.float32, 0.1, 0.9).astype(data.dtype))
+
+    def e_step(self, data: Array, params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The expected part of the first class that has probability ψ / 4, and the log-likelihood."""
+        return data[0] * params.psi / (2 + params.psi), multinomial_loglik(data, self.probabilities(params))
+
+    def m_step(self, data: Array, stats: Float[Array, ""], params: Params) -> Params:
+        """ψ is then a binomial proportion."""
+        return Params(ratio(stats + data[3], stats + data[3] + data[1] + data[2], params.psi))
+
+    def estimates(self, data: Array, params: Params) -> dict[str, Array]:
+        return {"psi": params.psi, "recombination": 1 - jnp.sqrt(params.psi)}
+
+    def to_free(self, params: Params) -> Array:
+        return logit(params.psi)
+
+    def from_free(self, free: Array) -> Params:
+        return Params(jax.nn.sigmoid(free))
+
+
+@results.record("linkage.Fit")
+class Fit(LikelihoodFit):
+    """The linkage of two loci. With many tables, every field has a leading axis for them.
+
+    Attributes:
+        psi: ψ, which is 1/4 for loci that are not linked.
+        recombination: 1 − √ψ, for parents in coupling (AB/ab). A value above 1/2 suggests repulsion, where
+            the fraction is 1 minus this.
+        table_names: The row labels of `counts`, or None.
+    """
+
+    psi: Any
+    recombination: Any
+    table_names: tuple[str, ...] | None
+
+    def table(self) -> pd.DataFrame:
+        """One row a table, with `psi`, `recombination`, `loglik` and `status`."""
+        return by_table(self, psi=self.psi, recombination=self.recombination)
+
+    def _headline(self) -> dict[str, Any]:
+        return {"psi": self.psi, "recombination": self.recombination, "loglik": self.loglik}
+
+
+@results.record("linkage.Bootstrap")
+class Bootstrap(results.Bootstrap):
+    """Replicates of `psi` and `recombination`."""
+
+    psi: np.ndarray
+    recombination: np.ndarray
+    table_names: tuple[str, ...] | None
+
+    def _labels(self, field: str) -> Sequence[Sequence[Any] | None]:
+        return (self.table_names,)
+
+
+def fit(
+    counts: Any,
+    *,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-12,
+    max_iter: int = 5000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit each table from one start, as there is one maximum. `jaxem.classic` describes the common options.
+
+    Args:
+        counts: The counts of AB, Ab, aB and ab, shape (4,) or (n_tables, 4). Columns with exactly those
+            names may come in any order.
+        init: An earlier fit, or a dict with "psi": one for all tables, or one for each.
+    """
+    tables, start = Tables.read(Model(), counts), None
+    if init is not None:
+        start = Params(_inputs.check_probabilities(tables.read_init(init, Fit, "psi", ()), "init['psi']"))
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    return Fit(**tables.fit(start, count_starts(n_starts, init, 1), key, options), df=1)
+
+
+def bootstrap(
+    fit: Fit,
+    counts: Any,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on resampled individuals, or with `method="parametric"` on tables drawn from the fit."""
+    tables = Tables.of_fit(Model(), fit, Fit, counts)
+    return Bootstrap(**tables.replicate(Params(fit.psi), n_boot, method, key, options))
+
+
+def standard_errors(fit: Fit, counts: Any) -> dict[str, Any]:
+    """The standard errors of "psi" and "recombination", from the observed information."""
+    return Tables.of_fit(Model(), fit, Fit, counts).standard_errors(Params(fit.psi))

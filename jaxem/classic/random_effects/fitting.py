@@ -1,0 +1,213 @@
+"""The random-effects model's front door."""
+
+from typing import Any, NamedTuple, Unpack
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from jaxem import results
+from jaxem.classic import _inputs
+from jaxem.classic._design import Design, orthonormalise
+from jaxem.classic._problem import Problem, RunOptions, Unit, count_starts
+from jaxem.classic.random_effects.model import NOISE_FLOOR, Model, Params, prepare
+from jaxem.classic.random_effects.records import Bootstrap, Fit
+from jaxem.errors import DataWarning
+from jaxem.io.options import check_flag, check_nonnegative, check_positive
+from jaxem.io.tables import (
+    Table,
+    as_labels,
+    as_matrix,
+    as_vector,
+    as_weights,
+    check_rows,
+    match_columns,
+    working_dtype,
+)
+
+# An unbalanced design can have a second maximum on the boundary, and further starts cost next to nothing.
+N_STARTS = 4
+# Singular values that agree this closely are equal, even in float32.
+_EQUAL = 1e-4
+
+_effects = eqx.filter_jit(Model.effects)
+
+
+class _Setup(NamedTuple):
+    problem: Problem
+    design: Design
+    names: dict[str, Any]  # the fit's fields that describe the input
+
+    def params(self, intercept: Any, coef: np.ndarray, sigma2_u: float, sigma2_e: float) -> Params:
+        unit, fixed = self.problem.unit, np.r_[intercept, coef] if self.names["has_intercept"] else coef
+        fixed = self.design.from_user(unit("fixed").from_user(fixed) / self.design.scale)
+        return Params(fixed, unit("sigma2_u").from_user(sigma2_u), unit("sigma2_e").from_user(sigma2_e))
+
+    def split(self, estimates: dict[str, Any]) -> dict[str, Any]:
+        """The estimates, with the intercept apart from the other fixed effects."""
+        fixed, first = estimates.pop("fixed"), int(self.names["has_intercept"])
+        intercept = fixed[..., :first].sum(axis=-1)
+        return {
+            **estimates,
+            "intercept": intercept if intercept.ndim else float(intercept),
+            "coef": fixed[..., first:],
+        }
+
+
+def _read_w(W: Any) -> tuple[Table, np.ndarray | None]:
+    """The matrix; or each row's group number, and the groups."""
+    shape = W.shape if hasattr(W, "shape") else np.shape(W)
+    if len(shape) > 1 and shape[1:] != (1,):
+        return as_matrix(W, "W"), None
+    codes, groups = as_labels(W.toarray() if hasattr(W, "toarray") else W, "W")
+    if groups.dtype.kind == "f" and not np.isfinite(groups).all():
+        as_vector(W, "W")  # raises, with the place
+    if len(shape) > 1 and groups.dtype.kind == "f" and (groups != np.round(groups)).any():
+        return as_matrix(W, "W"), None
+    return Table(codes, None, W.index if isinstance(W, pd.Series | pd.DataFrame) else None), groups
+
+
+def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any, expand: bool) -> _Setup:
+    response, (random, groups) = as_vector(y, "y"), _read_w(W)
+    fixed = Table(np.empty((len(response), 0))) if covariates is None else as_matrix(covariates, "covariates")
+    check_rows(W=random, y=response, covariates=fixed)
+    weights = as_weights(sample_weight, response)
+    weights, W, y, X = _inputs.select_rows(weights, random.values, response.values, fixed.values)
+    design, shares = (
+        orthonormalise(Table(X, fixed.columns), weights, "covariates", intercept=intercept),
+        weights / weights.sum(),
+    )
+
+    # The model sees what least squares leaves of y, so that large fixed effects cost no digits.
+    origin = float(y[0]) * intercept
+    y = np.subtract(y, origin, dtype=np.float64)
+    fitted = (shares * y) @ design.columns
+    residuals = y - design.columns @ fitted
+    scale = np.sqrt(shares @ residuals**2)
+    if not np.isfinite(scale):
+        raise ValueError("y is so large that its variance overflows. Rescale it.")
+    if scale <= 1e3 * np.finfo(float).eps * np.abs(y).max():
+        raise ValueError("y is constant, or the fixed effects fit it exactly: there is no variance to split.")
+    least_squares = design.mapping @ fitted / design.scale
+    least_squares[: int(intercept)] += origin
+    size = 1.0 if groups is not None else float(np.sqrt(shares @ np.einsum("nc,nc->n", W, W, dtype=float)))
+    if not 0 < size < np.inf:
+        raise ValueError("W is 0 everywhere, or so large that its squares overflow.")
+    units = {
+        "fixed": Unit(scale / design.scale, least_squares),
+        "effects": Unit(scale / size),
+        "sigma2_u": Unit((scale / size) ** 2),
+        "sigma2_e": Unit(scale**2),
+        "objective": Unit(shift=-weights.sum() * np.log(scale)),
+    }
+    dtype = working_dtype(response, random, fixed)
+    data = prepare(
+        (W / size).astype(dtype, copy=False) if groups is None else W,
+        *(values.astype(dtype) for values in (residuals / scale, design.columns, weights)),
+        intercept=False,
+        n_groups=None if groups is None else len(groups),
+    )
+    s = np.asarray(data.s)[np.asarray(data.dimensions) > 0]
+    if not s.size or np.ptp(s) <= _EQUAL * s.max():
+        raise ValueError(
+            "W makes the effects indistinguishable from the noise, as when every group has one row. "
+            "If W is meant as one numeric column, give it the shape (n, 1)."
+        )
+    problem = Problem(Model(expand, design.mapping.astype(dtype)), data, dtype, float(weights.sum()), units)
+    names = {"groups": groups, "effect_names": random.columns, "feature_names": fixed.columns}
+    return _Setup(problem, design, {**names, "has_intercept": intercept})
+
+
+def _read_init(setup: _Setup, init: Any) -> Params:
+    default = setup.split({"fixed": setup.problem.unit("fixed").shift})
+    shapes = {"intercept": (), "coef": default["coef"].shape, "sigma2_u": (), "sigma2_e": ()}
+    given = _inputs.read_init(init, Fit, shapes, **default)
+    sigma2_u = check_nonnegative("init['sigma2_u']", given["sigma2_u"])
+    sigma2_e = check_positive("init['sigma2_e']", given["sigma2_e"])
+    return setup.params(given["intercept"], given["coef"], sigma2_u, sigma2_e)
+
+
+def fit(
+    W: Any,
+    y: Any,
+    *,
+    covariates: Any = None,
+    intercept: bool = True,
+    sample_weight: Any = None,
+    init: Any = None,
+    n_starts: int | None = None,
+    key: Any = 0,
+    tol: float = 1e-11,
+    max_iter: int = 5000,
+    accelerate: bool = True,
+    progress: bool | None = None,
+    memory_budget: float | str | None = None,
+) -> Fit:
+    """Fit by maximum likelihood (not REML) from 4 starts. `jaxem.classic` describes the common options.
+
+    Args:
+        W: Each row's group, with labels of any type; or the effects' design matrix, shape (n, c). A single
+            column is read as groups unless it holds fractions.
+        y: The response.
+        covariates: Columns with fixed effects, shape (n, p).
+        intercept: Whether to fit an intercept.
+        init: An earlier fit, or a dict with "sigma2_u" and "sigma2_e", and optionally "intercept" and "coef".
+        accelerate: Use parameter expansion as well as SQUAREM.
+    """
+    expand = check_flag("accelerate", accelerate)
+    if isinstance(init, Fit):
+        covariates = _matched(init, covariates)
+    setup = _set_up(W, y, covariates, check_flag("intercept", intercept), sample_weight, expand)
+    problem, start = setup.problem, None if init is None else _read_init(setup, init)
+    options = RunOptions(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
+    )
+    result = problem.run(start, count_starts(n_starts, init, N_STARTS), key, **options)
+    if result.params.sigma2_e < 2 * NOISE_FLOOR:
+        results.warn(
+            "The effects fit y exactly, so sigma2_e rests on its floor, which then sets the log-likelihood.",
+            DataWarning,
+        )
+    mean, sd = map(problem.unit("effects").to_user, _effects(problem.model, problem.data, result.params))
+    fields, df = setup.split(problem.fields(result)), len(result.params.fixed) + 2
+    return Fit(**fields, **setup.names, effects=mean, effects_sd=sd, loglik=result.objective, df=df)
+
+
+def _matched(fit: Fit, covariates: Any) -> Table | None:
+    if covariates is None and not len(fit.coef):
+        return None
+    if covariates is None:
+        raise ValueError(f"The fit has {len(fit.coef)} covariates. Pass the same covariates as to fit.")
+    return match_columns(covariates, "covariates", fit.feature_names, len(fit.coef))
+
+
+def _restore(fit: Fit, W: Any, y: Any, covariates: Any, sample_weight: Any) -> tuple[_Setup, Params]:
+    _inputs.check_fit(fit, Fit)
+    setup = _set_up(W, y, _matched(fit, covariates), fit.has_intercept, sample_weight, expand=True)
+    setup.problem.check_same_data(fit)
+    return setup, setup.params(fit.intercept, fit.coef, fit.sigma2_u, fit.sigma2_e)
+
+
+def bootstrap(
+    fit: Fit,
+    W: Any,
+    y: Any,
+    *,
+    covariates: Any = None,
+    n_boot: int = 200,
+    sample_weight: Any = None,
+    key: Any = 0,
+    **options: Unpack[RunOptions],
+) -> Bootstrap:
+    """Refit on new effects and noise drawn from the fit. Rows are not independent, so none are resampled."""
+    setup, params = _restore(fit, W, y, covariates, sample_weight)
+    fields = setup.problem.replicate(params, n_boot, "parametric", key, {"tol": 1e-11, **options})
+    return Bootstrap(**setup.split(fields), feature_names=fit.feature_names)
+
+
+def standard_errors(
+    fit: Fit, W: Any, y: Any, *, covariates: Any = None, sample_weight: Any = None
+) -> dict[str, Any]:
+    """The standard errors of "sigma2_u", "sigma2_e", "intercept" and "coef"."""
+    setup, params = _restore(fit, W, y, covariates, sample_weight)
+    return setup.split(setup.problem.standard_errors(params))

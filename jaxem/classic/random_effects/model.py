@@ -1,0 +1,198 @@
+"""The random-effects model's steps.
+
+With W = U S Vᵀ, the rows of Uᵀy are independent, with variances σ²_e + σ²_u s². What U leaves of y has the
+variance σ²_e and is reduced to p + 1 more rows. So a step costs nothing that grows with n.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxem.classic._mixtures import ratio
+from jaxem.em.numerics import full_precision
+
+# The least σ²_e, as a share of y's residual variance. Without one, data with no noise have no maximum.
+NOISE_FLOOR = 1e-10
+# Random effects that explain less than this share of any direction's variance are tried at exactly 0.
+NEAR_BOUNDARY = 1e-4
+
+
+class Data(NamedTuple):
+    y: Float[Array, " m"]
+    X: Float[Array, "m p"]
+    s: Float[Array, " m"]
+    dimensions: Float[Array, " m"]  # how many observations each row stands for
+    basis: Float[Array, "c r"] | None  # V; for groups it is the identity
+    n_obs: Float[Array, ""]
+    variance: Float[Array, ""]  # of y about its least squares fit
+
+
+class Params(NamedTuple):
+    """The fixed effects, with the intercept first, and the two variances."""
+
+    fixed: Any
+    sigma2_u: Any
+    sigma2_e: Any
+
+
+class Stats(NamedTuple):
+    """The posterior of Vᵀu / σ_u, which stays defined when σ_u is 0."""
+
+    mean: Float[Array, " m"]
+    variance: Float[Array, " m"]
+
+
+def _least_squares(X: Array, y: Array, weights: Any = 1.0) -> Array:
+    return jnp.linalg.solve((X.T * weights) @ X, (X.T * weights) @ y)
+
+
+@functools.partial(jax.jit, static_argnames=("n_groups", "intercept"))
+@full_precision
+def _rotate(W: Array, y: Array, covariates: Any, weights: Any, n_groups: Any, intercept: bool) -> Data:
+    y = y.astype(jnp.result_type(y, float))
+    weights = jnp.ones_like(y) if weights is None else jnp.asarray(weights, y.dtype)
+    parts = [jnp.ones_like(y)] * intercept + ([] if covariates is None else [covariates]) + [y]
+    root, columns = jnp.sqrt(weights)[:, None], jnp.column_stack(parts).astype(y.dtype)
+    if W.ndim == 1:
+        sizes = jax.ops.segment_sum(weights, W, n_groups)
+        means = ratio(jax.ops.segment_sum(weights[:, None] * columns, W, n_groups), sizes[:, None], 0)
+        s, basis, counted = jnp.sqrt(sizes), None, sizes > 0
+        top, rest = s[:, None] * means, root * (columns - means[W])
+    else:
+        left, s, right = jnp.linalg.svd(root * W.astype(y.dtype), full_matrices=False)
+        basis, counted, top = right.T, jnp.ones(len(s), bool), left.T @ (root * columns)
+        rest = (root * columns - left @ top) * (len(s) < len(y))
+    left, values, right = jnp.linalg.svd(rest[:, :-1], full_matrices=False)
+    along = left.T @ rest[:, -1]
+    remainder = jnp.linalg.norm(rest[:, -1] - left @ along)
+    X = jnp.vstack([top[:, :-1], values[:, None] * right, jnp.zeros_like(top[:1, :-1])])
+    y = jnp.hstack([top[:, -1], along, remainder])
+    spare = weights.sum() - counted.sum()
+    dimensions = jnp.hstack([counted, jnp.arange(len(along)) < spare, jnp.maximum(spare - len(along), 0)])
+    variance = jnp.sum((y - X @ _least_squares(X, y)) ** 2) / weights.sum()
+    return Data(y, X, jnp.pad(s, (0, len(along) + 1)), dimensions, basis, weights.sum(), variance)
+
+
+def prepare(
+    W: ArrayLike,
+    y: ArrayLike,
+    covariates: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    *,
+    intercept: bool = True,
+    n_groups: int | None = None,
+) -> Data:
+    """The data for `Model`, from a matrix W or from group numbers counted from 0. Unchecked.
+
+    It is traceable, in group numbers too if `n_groups` is given.
+    """
+    if np.ndim(W) == 1 and n_groups is None:
+        n_groups = int(np.max(np.asarray(W))) + 1
+    return _rotate(jnp.asarray(W), jnp.asarray(y), covariates, sample_weight, n_groups, intercept)
+
+
+class Model(eqx.Module):
+    """The random-effects model's steps, for `jaxem.em`.
+
+    Attributes:
+        expand: Take parameter-expanded steps (Liu, Rubin and Wu 1998), with the fixed effects by generalised
+            least squares. The textbook steps need millions of iterations when σ²_u is 0.
+        mapping: A matrix by which `estimates` multiplies the fixed effects, or None.
+    """
+
+    expand: bool = eqx.field(static=True, default=True)
+    mapping: Any = None
+
+    @full_precision
+    def init(self, data: Data, key: PRNGKeyArray) -> Params:
+        """Least squares, with its residual variance split at random."""
+        share = jax.random.uniform(key, (), jnp.float32, 0.02, 0.98).astype(data.y.dtype)
+        sigma2_u = share * data.variance * data.n_obs / jnp.sum(data.s**2)
+        return Params(_least_squares(data.X, data.y), sigma2_u, (1 - share) * data.variance)
+
+    @full_precision
+    def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
+        """The posterior of the effects, and the log-likelihood."""
+        residuals, signal = data.y - data.X @ params.fixed, params.sigma2_u * data.s**2
+        total = params.sigma2_e + signal
+        deviance = data.n_obs * jnp.log(2 * math.pi * params.sigma2_e)
+        deviance += jnp.sum(jnp.log1p(signal / params.sigma2_e) + residuals**2 / total)
+        mean = jnp.sqrt(params.sigma2_u) * data.s * residuals / total
+        return Stats(mean, params.sigma2_e / total), -deviance / 2
+
+    @full_precision
+    def m_step(self, data: Data, stats: Stats, params: Params) -> Params:
+        """Each variance is an expected mean square."""
+        squares, seen = stats.mean**2 + stats.variance, data.s > 0
+        if self.expand:
+            # Regressing on the effects rescales them. Directions that W cannot see need no imputing.
+            residuals, n_effects = data.y - data.X @ params.fixed, seen.sum()
+            scale = jnp.sum(data.s * stats.mean * residuals) / jnp.sum(data.s**2 * squares)
+            residuals -= scale * data.s * stats.mean
+            fixed = params.fixed
+        else:
+            scale, n_effects = jnp.sqrt(params.sigma2_u), self._count_effects(data)
+            fixed = _least_squares(data.X, data.y - scale * data.s * stats.mean)
+            residuals = data.y - scale * data.s * stats.mean - data.X @ fixed
+        sigma2_u = scale**2 * (jnp.sum(squares, where=seen) + (n_effects - seen.sum())) / n_effects
+        sigma2_e = jnp.sum(residuals**2 + (scale * data.s) ** 2 * stats.variance) / data.n_obs
+        sigma2_e = jnp.maximum(sigma2_e, NOISE_FLOOR * data.variance)
+        if not self.expand:
+            return Params(fixed, sigma2_u, sigma2_e)
+        fixed = _least_squares(data.X, data.y, 1 / (sigma2_e + sigma2_u * data.s**2))
+        return self._settle(data, Params(fixed, sigma2_u, sigma2_e))
+
+    @full_precision
+    def estimates(self, data: Data, params: Params) -> dict[str, Array]:
+        """The parameters as a fit reports them."""
+        fixed = params.fixed if self.mapping is None else self.mapping @ params.fixed
+        return {"fixed": fixed, "sigma2_u": params.sigma2_u, "sigma2_e": params.sigma2_e}
+
+    @full_precision
+    def effects(self, data: Data, params: Params) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+        """The posterior mean and standard deviation of each effect, given the parameters."""
+        mean, variance = (part[: -data.X.shape[1] - 1] for part in self.e_step(data, params)[0])
+        if data.basis is not None:
+            unseen = jnp.maximum(1 - jnp.sum(data.basis**2, axis=1), 0) * (len(data.basis) > len(mean))
+            mean, variance = data.basis @ mean, data.basis**2 @ variance + unseen
+        return jnp.sqrt(params.sigma2_u) * mean, jnp.sqrt(params.sigma2_u * variance)
+
+    def to_free(self, params: Params) -> tuple[Array, Array, Array]:
+        return params.fixed, jnp.log(params.sigma2_u), jnp.log(params.sigma2_e)
+
+    def from_free(self, free: tuple[Array, Array, Array]) -> Params:
+        return Params(free[0], jnp.exp(free[1]), jnp.exp(free[2]))
+
+    @full_precision
+    def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
+        """New effects and noise, drawn in the rotated rows."""
+        keys, last = jax.random.split(key), data.dimensions[-1]
+        noise = data.dimensions * jax.random.normal(keys[0], data.y.shape, data.y.dtype)
+        remainder = jax.random.chisquare(keys[1], jnp.where(last > 0, last, 1), dtype=data.y.dtype)
+        noise = noise.at[-1].set(jnp.sqrt(remainder) * (last > 0))
+        y = data.X @ params.fixed + jnp.sqrt(params.sigma2_e + params.sigma2_u * data.s**2) * noise
+        return data._replace(y=y)
+
+    def workspace(self, data: Data) -> int:
+        return (8 + data.X.shape[1]) * data.y.size * data.y.dtype.itemsize
+
+    def _count_effects(self, data: Data) -> int:
+        return len(data.y) - data.X.shape[1] - 1 if data.basis is None else len(data.basis)
+
+    def _settle(self, data: Data, params: Params) -> Params:
+        """Near σ²_u = 0, go to it if the likelihood falls from there. Otherwise step off it, as EM cannot."""
+        fixed = _least_squares(data.X, data.y)
+        squares = (data.y - data.X @ fixed) ** 2
+        sigma2_e, largest = squares.sum() / data.n_obs, jnp.max(data.s**2)
+        slope = jnp.sum(data.s**2 * (squares - sigma2_e))
+        # A scoring step, shortened to where the likelihood is still close to linear in σ²_u.
+        inward = jnp.clip(slope / jnp.sum(data.s**4), 0, NEAR_BOUNDARY * sigma2_e / largest)
+        near = params.sigma2_u * largest < NEAR_BOUNDARY * params.sigma2_e
+        moves = near & ((slope <= 0) | (params.sigma2_u == 0))
+        return jax.tree.map(lambda a, b: jnp.where(moves, a, b), Params(fixed, inward, sigma2_e), params)
