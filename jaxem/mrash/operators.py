@@ -132,7 +132,7 @@ def is_operator(X: Any) -> bool:
 def as_operator(X: Any, dtype: Any) -> Sparse | Operator:
     """Check a sparse matrix or an operator, and return it as a pytree that computes in `dtype`."""
     if _is_jax_sparse(X):
-        X = _to_scipy(X.to_bcoo() if hasattr(X, "to_bcoo") else X)
+        X = _to_scipy(X)
     if is_sparse(X):
         entries = as_matrix(X, "X", allow_sparse=True).values.tocoo()  # type: ignore[attr-defined]
         arrays = entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data.astype(dtype)
@@ -149,9 +149,21 @@ def as_operator(X: Any, dtype: Any) -> Sparse | Operator:
     return operator
 
 
+def apply_operator(X: Any, coef: Float[np.ndarray, " p"]) -> Float[np.ndarray, " n"]:
+    """X b on the host, for prediction."""
+    X = _to_scipy(X) if _is_jax_sparse(X) else X
+    if is_sparse(X):
+        return as_matrix(X, "X", allow_sparse=True).values @ coef.astype(np.float64)
+    product = X.matvec(
+        coef if _is_instance(X, "scipy.sparse.linalg", "LinearOperator") else jnp.asarray(coef)
+    )
+    return np.asarray(product, np.float64)
+
+
 def _to_scipy(matrix: Any) -> Any:
     from scipy import sparse
 
+    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.ndim != 2 or matrix.n_sparse != 2:
         raise ValueError(f"A JAX sparse X must have two sparse dimensions and no others; got {matrix}.")
     indices = np.asarray(matrix.indices)
