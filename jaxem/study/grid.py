@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import PRNGKeyArray, UInt32
 
 from jaxem.em.numerics import as_key
 from jaxem.io.messages import listed, quoted
@@ -104,9 +104,9 @@ def _digest(settings: dict[str, Any]) -> bytes:
     return hashlib.sha256(text.encode()).digest()[: 4 * _HASH_WORDS]
 
 
-def derive_key(key: PRNGKeyArray, words: UInt32[Array | np.ndarray, " 3"], replicate: Any) -> PRNGKeyArray:
-    """The key of one replicate of one cell. Traceable."""
-    for word in (*words, replicate):
+def cell_key(key: PRNGKeyArray, cell: Cell) -> PRNGKeyArray:
+    """The key of a cell. Folding a replicate's number into it gives that replicate's."""
+    for word in cell.words:
         key = jax.random.fold_in(key, word)
     return key
 
@@ -122,5 +122,5 @@ def replicate_key(
         key: The study's key.
         paired: As given to `run`.
     """
-    words = make_cell(settings, as_names(paired)).words
-    return derive_key(as_key(key), words, np.uint32(check_count("replicate", replicate, minimum=0)))
+    key = cell_key(as_key(key), make_cell(settings, as_names(paired)))
+    return jax.random.fold_in(key, np.uint32(check_count("replicate", replicate, minimum=0)))

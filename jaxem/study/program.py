@@ -21,7 +21,7 @@ from jax.extend import core
 from jaxem.em.numerics import count_bytes
 from jaxem.em.plan import check_fits, format_bytes
 from jaxem.em.programs import compiler_options
-from jaxem.study.grid import Cell, derive_key
+from jaxem.study.grid import Cell, cell_key
 from jaxem.study.rows import OutputError, Rows, check_outputs, error_rows, make_rows
 
 # A CPU batch is fastest while its lanes' largest arrays together stay near the core's own cache.
@@ -35,7 +35,6 @@ _KEPT = 32
 
 _compiled: OrderedDict[tuple[bytes, Any], Any] = OrderedDict()
 _compiled_lock = threading.Lock()
-_derive_key = jax.jit(derive_key)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,8 +48,8 @@ class Study:
     traceable: bool | None
     budget: int
 
-    def key(self) -> Any:
-        return jax.random.wrap_key_data(self.key_data, impl=self.key_impl)
+    def key_of(self, cell: Cell) -> Any:
+        return cell_key(jax.random.wrap_key_data(self.key_data, impl=self.key_impl), cell)
 
 
 class HostProgram:
@@ -59,10 +58,10 @@ class HostProgram:
     width = 1
 
     def __init__(self, study: Study, cell: Cell) -> None:
-        self.study, self.cell = study, cell
+        self.study, self.cell, self.key = study, cell, study.key_of(cell)
 
     def run(self, replicates: np.ndarray, device: Any) -> Rows:
-        key = _derive_key(self.study.key(), self.cell.words, np.uint32(replicates[0]))
+        key = jax.random.fold_in(self.key, np.uint32(replicates[0]))
         try:
             outputs = self.study.function(key, **self.cell.settings)
         except Exception as error:
@@ -75,9 +74,9 @@ class LaneProgram:
     """Traces the function once, and runs `width` replicates a call."""
 
     def __init__(self, study: Study, cell: Cell, device: Any) -> None:
-        self.study, self.cell = study, cell
+        self.study, self.cell, self.key = study, cell, study.key_of(cell)
         self.names: list[str] = []
-        self.traced = jax.make_jaxpr(self._flat)(study.key())
+        self.traced = jax.make_jaxpr(self._flat)(self.key)
         self.lane_bytes = _largest_array(self.traced.jaxpr, [True])
         self.room = study.budget - count_bytes(self.traced.consts)
         widest = min(_WIDEST["accelerator"], self.room // (_COPIES * self.lane_bytes))
@@ -97,16 +96,16 @@ class LaneProgram:
     def _compile(self, device: Any) -> Callable[..., Any]:
         jaxpr, width = self.traced.jaxpr, self.width
 
-        def batch(consts: list[Any], key: Any, words: Any, first: Any) -> list[Any]:
+        def batch(consts: list[Any], key: Any, first: Any) -> list[Any]:
             def lane(replicate: Any) -> list[Any]:
-                return jax.core.eval_jaxpr(jaxpr, consts, derive_key(key, words, replicate))
+                return jax.core.eval_jaxpr(jaxpr, consts, jax.random.fold_in(key, replicate))
 
             if width == 1:  # under vmap both branches of every cond would run
                 return [value[None] for value in lane(first)]
             return jax.vmap(lane)(first + jnp.arange(width, dtype=jnp.uint32))
 
         # Arrays that the function closes over become arguments, so they are not compiled in.
-        shared = jax.device_put((list(self.traced.consts), self.study.key(), self.cell.words), device)
+        shared = jax.device_put((list(self.traced.consts), self.key), device)
         compiled = _compile_once(jax.jit(batch, keep_unused=True).lower(*shared, np.uint32(0)), device)
         if (memory := compiled.memory_analysis()) is not None:
             needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes

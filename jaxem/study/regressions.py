@@ -92,17 +92,18 @@ def regression(
             f"The design has {real.shape[0]} rows and {real.shape[1]} columns that vary, "
             f"too few for n + n_test = {n + n_test} and p = {p}."
         )
-    design_key, effects_key, noise_key = jax.random.split(as_key(key), 3)
-    X, X_test = _design(design_key, real, correlation if design == "equicorrelated" else None, n, n_test, p)
+    # One split for all, since each call of the generator is slow to compile.
+    keys = jax.random.split(as_key(key), (3, 2))
+    X, X_test = _design(keys[0], real, correlation if design == "equicorrelated" else None, n, n_test, p)
     coef = _effects(
-        effects_key,
+        keys[1],
         n_effects if pve else 0,
         check_positive("effects_df", effects_df),
         check_choice("effects", effects, (*_NOISES, "constant")),
         p,
     )
     noise_df, noise = check_positive("noise_df", noise_df), check_choice("noise", noise, _NOISES)
-    y, y_test, sigma = _respond(noise_key, X, X_test, coef, pve, noise_df, noise)
+    y, y_test, sigma = _respond(keys[2], X, X_test, coef, pve, noise_df, noise)
     return Regression(X, y, X_test, y_test, coef, sigma)
 
 
@@ -125,23 +126,26 @@ def _standardise(X: np.ndarray) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames=("n", "n_test", "p"))
 def _design(
-    key: PRNGKeyArray, real: Any, correlation: Any, n: int, n_test: int, p: int
+    keys: PRNGKeyArray, real: Any, correlation: Any, n: int, n_test: int, p: int
 ) -> tuple[Array, Array]:
-    first, second = jax.random.split(key)
+    first, second = keys
     if real is not None:
-        rows = jax.random.permutation(first, len(real))[: n + n_test]
+        rows = _shuffle(first, len(real))[: n + n_test]
         start = jax.random.randint(second, (), 0, real.shape[1] - p + 1)
         X = jax.lax.dynamic_slice_in_dim(real, start, p, axis=1)[rows]
         return X[:n], X[n:]
 
     def normal(key: PRNGKeyArray, rows: int) -> Array:
-        own, common = jax.random.split(key)
-        X = jax.random.normal(own, (rows, p))
         if correlation is None:
-            return X
-        return jnp.sqrt(1 - correlation) * X + jnp.sqrt(correlation) * jax.random.normal(common, (rows, 1))
+            return jax.random.normal(key, (rows, p))
+        draws = jax.random.normal(key, (rows, p + 1))
+        return jnp.sqrt(1 - correlation) * draws[:, 1:] + jnp.sqrt(correlation) * draws[:, :1]
 
     return normal(first, n), normal(second, n_test)
+
+
+def _shuffle(key: PRNGKeyArray, size: int) -> Array:
+    return jnp.argsort(jax.random.bits(key, (size,), jnp.uint32))
 
 
 def _draw(key: PRNGKeyArray, distribution: str, df: Any, size: int) -> Array:
@@ -159,15 +163,15 @@ def _draw(key: PRNGKeyArray, distribution: str, df: Any, size: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("distribution", "p"))
-def _effects(key: PRNGKeyArray, n_effects: Any, df: Any, distribution: str, p: int) -> Array:
-    places, sizes = jax.random.split(key)
-    return jnp.where(jax.random.permutation(places, p) < n_effects, _draw(sizes, distribution, df, p), 0)
+def _effects(keys: PRNGKeyArray, n_effects: Any, df: Any, distribution: str, p: int) -> Array:
+    places, sizes = keys
+    return jnp.where(_shuffle(places, p) < n_effects, _draw(sizes, distribution, df, p), 0)
 
 
 @functools.partial(jax.jit, static_argnames="distribution")
 @full_precision
 def _respond(
-    key: PRNGKeyArray, X: Array, X_test: Array, coef: Array, pve: Any, df: Any, distribution: str
+    keys: PRNGKeyArray, X: Array, X_test: Array, coef: Array, pve: Any, df: Any, distribution: str
 ) -> tuple[Array, Array, Array]:
     def noise(key: PRNGKeyArray, size: int) -> Array:
         draws = _draw(key, distribution, df, size)
@@ -175,7 +179,7 @@ def _respond(
             return draws
         return draws / jnp.sqrt(jnp.where(df > 2, df / (df - 2), jnp.mean(draws**2)))
 
-    train, test = jax.random.split(key)
+    train, test = keys
     signal = X @ coef
     sigma = jnp.where(pve > 0, jnp.sqrt(signal.var() * (1 - pve) / pve), 1)
     return signal + sigma * noise(train, len(X)), X_test @ coef + sigma * noise(test, len(X_test)), sigma
