@@ -1,5 +1,6 @@
 """The stages of a fit, in order: species, starts and K, penalty, exact likelihood, result."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxem.assam import arguments
+from jaxem.assam.exact import check_survey, fit_exact
+from jaxem.assam.matching import match
 from jaxem.assam.path import follow_path
 from jaxem.assam.problem import CRITERIA, Control, Problem, Solution
-from jaxem.assam.result import Fit, is_empty
+from jaxem.assam.result import Approximation, Fit, is_empty
 from jaxem.assam.search import Given, search
 from jaxem.assam.stacked_fit import fit_stacked
 from jaxem.assam.starts import check_enough_species
@@ -45,7 +48,8 @@ def analyse(
     n_starts, key = check_count("n_starts", n_starts), as_key(key)
     strengths = arguments.read_strengths(penalty, strength)
     bounds = arguments.read_bounds(bounds, survey.design)
-    exact = check_flag("exact", exact)
+    if check_flag("exact", exact):
+        check_survey(survey)
 
     species = fit_stacked(survey, memory_budget=control.memory_budget, progress=control.progress)
     problem = Problem.of(species, bounds, control)
@@ -53,10 +57,15 @@ def analyse(
     rows = [_describe(problem, count, optima) for count, optima in zip(counts, found, strict=True)]
     optima = found[np.nanargmin([row.get(criterion, np.nan) for row in rows])]
     path = None if penalty is None else follow_path(problem, optima[0], penalty, strengths, criterion)
-    best = optima[0] if path is None else path.best
+    optima = optima if path is None else [path.best]
+    best, approximation = optima[0], None
+    if exact:
+        best, approximation = _make_exact(survey, problem, optima, hold_zeros=path is not None)
 
     order = _largest_first(best.posterior) if isinstance(init, str) else np.arange(len(best.mixing))
     extras: dict[str, Any] = {"bounds": bounds, "selection": pd.DataFrame(rows) if selecting else None}
+    if approximation is not None:
+        extras["approximation"] = dataclasses.replace(approximation, coef=approximation.coef[order])
     if path is not None:
         extras |= {
             "penalty": penalty,
@@ -68,6 +77,36 @@ def analyse(
     result = _assemble(problem, best.reorder(order), extras)
     _warn(result, found)
     return result
+
+
+def _make_exact(
+    survey: Survey, problem: Problem, optima: list[Solution], *, hold_zeros: bool
+) -> tuple[Solution, Approximation]:
+    """Maximise the true likelihood from each optimum, and compare the result with the first."""
+    first, bounds = optima[0], problem.data.bounds
+    end = fit_exact(
+        survey,
+        problem.species,
+        own=np.stack([start.own for start in optima]),
+        slopes=np.stack([start.slopes for start in optima]),
+        mixing=np.stack([start.mixing for start in optima]),
+        free=first.slopes != 0 if hold_zeros else None,
+        lower=None if bounds is None else bounds.lower,
+        upper=None if bounds is None else bounds.upper,
+        **problem.control._asdict(),
+    )
+    best = Solution(end.slopes, end.own, end.mixing, end.posterior, end.loglik, end.run)
+    if len(optima) > 1:  # the winner may come from another start, whose archetypes have another order
+        best = best.reorder(match(best.slopes, first.slopes))
+    coef = problem.coef(first.slopes)
+    return best, Approximation(
+        loglik=first.loglik,
+        exact_loglik=end.start_loglik,
+        gain=end.loglik - end.start_loglik,
+        coef=coef,
+        coef_error=float(np.abs(coef - problem.coef(best.slopes)).max()),
+        n_reassigned=int(np.sum(first.posterior.argmax(axis=1) != best.posterior.argmax(axis=1))),
+    )
 
 
 def _largest_first(posterior: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxem.io.options import check_choice
 
 TOL = 1e-5  # nats; a statistically meaningful difference is about 1
 MAX_ITER = 2000  # runs take tens of iterations, but hundreds when K is too large and archetypes overlap
-N_STARTS = 32  # on the reef data at K = 14 about four K-medoids starts in ten reach the best optimum known
+N_STARTS = 32  # on the reef data at K = 14 about one K-medoids start in four reaches the best optimum known
 MOST_ARCHETYPES = 20  # `select` stops here by default: more are hard to interpret
 
 
@@ -59,7 +59,8 @@ def fit(
         formula: The archetypes' terms, such as `"bs(depth, df=4) + substrate"`.
         offset: Added to the linear predictor: (N,) or (N, J).
         trials: For the binomial family: a number, (N,) or (N, J).
-        species_effects: Covariates whose coefficients belong to each species, such as survey or effort.
+        species_effects: Covariates whose coefficients belong to each species, such as survey or effort:
+            names of columns of `X`, a formula on `X`, or a table (N, e).
         coordinates: The sites' positions. They give each species a spatial field.
         n_basis: The number of basis functions in a field.
         missing: `"skip"` reads NaN in `Y` as a site where that species was not surveyed.
@@ -71,6 +72,7 @@ def fit(
         criterion: What chooses the strength: `"bic"` charges log J a parameter, `"bic_sites"` log NJ and
             `"aic"` 2.
         exact: Go on to maximise the true likelihood, and report on the approximation in `.approximation`.
+            After a penalty, its zeros stay and the other coefficients are refitted without it.
         init: `"kmedoids"`, `"random"`, or a first start of your own: coefficients (K, d) or an earlier fit.
         n_starts: How many starts: by default 32, or 1 with a start of your own.
         key: An int or a JAX key.

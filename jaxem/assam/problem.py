@@ -84,7 +84,7 @@ class Problem:
         data = approximate(theta, species.information.astype(np.float64), np.zeros(len(theta)), species.n_own)
         if bounds is not None:
             scale = species.design.scaling.x_scale
-            data = dataclasses.replace(data, bounds=Bounds(bounds[0] * scale, bounds[1] * scale))
+            data = dataclasses.replace(data, bounds=Bounds(*np.stack(bounds) * scale))
         dtype = jax.dtypes.canonicalize_dtype(species.theta.dtype)
         data = jax.tree.map(lambda leaf: np.ascontiguousarray(leaf, dtype), data)
         return cls(species, data, bounds, control)
@@ -114,7 +114,7 @@ class Problem:
 
     def params(self, slopes: np.ndarray, own: np.ndarray, mixing: np.ndarray) -> steps.Params:
         """A solution's parameters as lanes take them."""
-        return self.cast(steps.Params(slopes, own - self.origin, mixing))
+        return steps.Params(*self.cast((slopes, own - self.origin, mixing)))
 
     def run(self, job: ArchetypeJob, inputs: Any, *, keep_trace: bool = True) -> Lanes:
         """Run a job's lanes, with objectives that include the species' maxima."""

@@ -28,6 +28,8 @@ class Bootstrap(results.Bootstrap):
         mixing: Their weights, (n_boot, K).
         posterior: The observed species' memberships under each replicate's parameters, (n_boot, J, K).
         own: The species' own parameters, for standardised covariates.
+        bias: How far full or penalised replicates' coefficients lay from the fit's before they were
+            shifted, (K, d). Otherwise 0.
         method: `"fast"` or `"full"`.
         n_iter: Each replicate's number of E-steps.
         design: The layout of the survey.
@@ -38,6 +40,7 @@ class Bootstrap(results.Bootstrap):
     mixing: np.ndarray
     posterior: np.ndarray
     own: np.ndarray
+    bias: np.ndarray
     method: str
     n_iter: np.ndarray
     design: Design

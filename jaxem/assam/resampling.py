@@ -17,11 +17,15 @@ from jaxem.assam.model import Model
 from jaxem.assam.penalties import Penalty
 from jaxem.assam.problem import ArchetypeJob, Control, Problem
 from jaxem.assam.replicates import Bootstrap
-from jaxem.assam.result import Fit
+from jaxem.assam.result import Fit, is_empty
+from jaxem.em.lanes import Lanes
 from jaxem.em.numerics import as_key
 from jaxem.em.resampling import report_replicates
 from jaxem.em.status import is_sound
 from jaxem.io.options import check_choice, check_count
+
+TRIMMED = 0.1  # of the replicates at each end; the mean of normal ones loses only 6% of its efficiency
+FEWEST_FOR_BIAS = 20  # with fewer replicates the correction would be noisier than half a standard error
 
 
 class _Fast(ArchetypeJob):
@@ -88,7 +92,8 @@ def bootstrap(
 
     A replicate gives every species a random archetype, drawn from the fit's weights. It keeps the fit's K,
     bounds, penalty and strength, and its archetypes are matched to the fit's. Its memberships are those of
-    the *observed* species under its parameters.
+    the *observed* species under its parameters. Full and penalised replicates are shifted to take out the
+    bias that they reveal, so that their percentiles cover.
 
     Args:
         fit: From `fit` or `select`. Replicates of an exact fit are drawn from it, and refitted by asSAM.
@@ -130,20 +135,45 @@ def bootstrap(
         job = _Full(model, problem.data, truth, penalty, job.key, refit, problem.cast(problem.origin))
     lanes = problem.run(job, np.arange(n_boot, dtype=np.int32), keep_trace=False)
     report_replicates(lanes.status)
+    return _collect(problem, fit, truth, lanes, method)
 
-    params, membership, _ = lanes.output
-    order = np.tile(np.arange(fit.n_archetypes), (n_boot, 1))
-    for replicate in np.flatnonzero(is_sound(lanes.status)):
-        order[replicate] = match(params.coef[replicate], slopes)
-    matched = np.arange(n_boot)[:, None], order
+
+def _collect(problem: Problem, fit: Fit, truth: Any, lanes: Lanes, method: str) -> Bootstrap:
+    """Match each replicate's archetypes to the fit's, and take out the bias."""
+    (coef, own, mixing), membership, _ = lanes.output
+    sound = is_sound(lanes.status)
+    order = np.tile(np.arange(fit.n_archetypes), (len(sound), 1))
+    for replicate in np.flatnonzero(sound):
+        order[replicate] = match(coef[replicate], truth.coef)
+    matched = np.arange(len(sound))[:, None], order
+    coef, mixing, bias = coef[matched], mixing[matched], np.zeros_like(truth.coef)
+
+    if method == "full" or fit.penalty is not None:
+        # The approximation and the penalty shrink the fit, and shrink its replicates once more. Percentiles
+        # would carry that bias twice, or once if the fit itself is exact.
+        times = 1 if fit.exact else 2
+        for k, usable in enumerate((sound[:, None] & ~is_empty(mixing, problem.n_species)).T):
+            bias[k] = _bias(coef[usable, k] - truth.coef[k])
+        bias[truth.coef == 0] = 0
+        coef = np.where(coef == 0, 0, coef - times * bias)
+        own = own - times * _bias(own[sound] - truth.own)
     return Bootstrap(
-        coef=problem.coef(params.coef[matched]),
-        mixing=params.mixing[matched],
+        coef=problem.coef(coef),
+        mixing=mixing,
         posterior=np.ascontiguousarray(membership[matched].mT),
-        own=problem.cast(params.own + problem.origin),
+        own=problem.cast(own + problem.origin),
+        bias=problem.cast(bias / fit.design.scaling.x_scale),
         method=method,
         status=lanes.status,
         n_iter=lanes.n_iter,
         design=fit.design,
         field=fit.field,
     )
+
+
+def _bias(errors: np.ndarray) -> np.ndarray | float:
+    """The trimmed mean over the replicates, since one in which archetypes traded species can lie far out."""
+    if len(errors) < FEWEST_FOR_BIAS:
+        return 0.0
+    cut = int(TRIMMED * len(errors))
+    return np.sort(errors, axis=0)[cut : len(errors) - cut].mean(axis=0)

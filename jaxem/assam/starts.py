@@ -14,6 +14,7 @@ STARTS = ("kmedoids", "random")
 
 ROUNDS = 3  # of swaps an archetype; on the reef data more rounds found no better optima
 CANDIDATES = 8  # species tried a round; more rounds of few beat few rounds of many
+WIDEST_WEIGHTS = 8.0  # the most that species' weights span, in logs; a third of starts span under 1
 
 
 def check_enough_species(n_archetypes: int, n_species: int) -> None:
@@ -25,18 +26,21 @@ def check_enough_species(n_archetypes: int, n_species: int) -> None:
         )
 
 
-def draw(data: Data, key: PRNGKeyArray, n_archetypes: int, search: bool | Array) -> Params:
+def draw(data: Data, key: PRNGKeyArray, n_archetypes: int, search: bool) -> Params:
     """Start from random species and, if `search` is true, improve them by K-medoids."""
     n_species = data.slopes.shape[0]
     n_rounds = ROUNDS * n_archetypes
     # One call, since each call to the generator is slow to compile.
-    uniform = jax.random.uniform(key, (n_species + n_rounds * CANDIDATES,), jnp.float32)
-    _, medoids = jax.lax.top_k(uniform[:n_species], n_archetypes)
+    uniform = jax.random.uniform(key, (2 * n_species + 1 + n_rounds * CANDIDATES,), jnp.float32)
+    ranks, luck, spread, rounds = jnp.split(uniform, [n_species, 2 * n_species, 2 * n_species + 1])
+    _, medoids = jax.lax.top_k(ranks, n_archetypes)
     active = jnp.ones(n_archetypes, bool) if data.active is None else data.active
     points = clip(data.slopes, data.bounds)
-    if search is not False and n_archetypes > 1:
-        rounds = uniform[n_species:].reshape(n_rounds, CANDIDATES).astype(points.dtype)
-        medoids = jnp.where(search, _swap_medoids(data, points, medoids, active, rounds), medoids)
+    if search and n_archetypes > 1:
+        # The best medoids need not lie by the best optimum, so starts differ in how they weigh the species.
+        weights = jnp.exp(WIDEST_WEIGHTS * spread**2 * (luck - 0.5)).astype(points.dtype)
+        rounds = rounds.reshape(n_rounds, CANDIDATES).astype(points.dtype)
+        medoids = _swap_medoids(data, points, weights, medoids, active, rounds)
     mixing = active.astype(points.dtype)
     return settle(data, points[medoids], mixing / mixing.sum())
 
@@ -44,6 +48,7 @@ def draw(data: Data, key: PRNGKeyArray, n_archetypes: int, search: bool | Array)
 def _swap_medoids(
     data: Data,
     points: Float[Array, "J d"],
+    weights: Float[Array, " J"],
     medoids: Int[Array, " K"],
     active: Array,
     rounds: Float[Array, "rounds candidates"],
@@ -57,7 +62,7 @@ def _swap_medoids(
     n_species, d = points.shape
     profile = data.profile.reshape(n_species, d * d)
     constant = jnp.sum(data.pull * data.slopes, axis=1)
-    features = jnp.concatenate([profile, -2 * data.pull, constant[:, None]], axis=1).T
+    features = jnp.concatenate([profile, -2 * data.pull, constant[:, None]], axis=1).T * weights[None]
     slots = jnp.arange(len(medoids))[:, None]
 
     def distances(species: Array) -> Float[Array, "m J"]:

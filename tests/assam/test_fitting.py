@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 import jaxem
 from jaxem import assam, em
@@ -178,6 +178,25 @@ def test_a_second_call_with_new_values_compiles_nothing(dtype, compilations):
     with compilations() as count:
         assam.fit(other.X, other.Y, 3, key=5, tol=1e-3, max_iter=77)
     assert count() == 0
+
+
+def true_loglik(fit):
+    eta = fit.own + ((X - X.mean(axis=0)) @ fit.coef.T)[:, None, :]
+    by_archetype = np.sum(Y[:, :, None] * eta - np.logaddexp(0, eta), axis=0)
+    return logsumexp(by_archetype, b=fit.mixing, axis=1).sum()
+
+
+def test_exact_raises_the_true_likelihood_and_reports_the_approximation_s_error(fit, tmp_path):
+    exact = assam.fit(SITES, COUNTS, 3, exact=True)
+    jaxem.save(exact, tmp_path / "exact.npz")
+    report = jaxem.load(tmp_path / "exact.npz").approximation
+    assert exact.exact and exact.converged and not fit.exact
+    assert_allclose(exact.loglik, true_loglik(exact))
+    assert_allclose(report.error, fit.loglik - true_loglik(fit))
+    assert report.gain > 0.1
+    assert_allclose(report.gain, exact.loglik - true_loglik(fit))
+    assert_allclose(report.coef, fit.coef)
+    assert_allclose(report.coef_error, np.abs(exact.coef - fit.coef).max())
 
 
 def test_batched_lanes_end_where_lone_lanes_do(fit, monkeypatch):

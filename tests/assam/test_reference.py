@@ -70,3 +70,10 @@ def test_best_of_32_starts_on_the_reef_is_50_above_r_s(shared, key):
     fit = assam.fit(X, Y, **options, key=key)
     assert len(fit.starts.objective) == 32
     assert fit.loglik > expected["loglik"] + 50
+
+
+def test_kmedoids_starts_differ_enough_to_match_many_random_ones(shared):
+    # Here the best medoids lead to an optimum 11.7 below the best, which one random start in ten finds.
+    X, Y, options, _ = load(shared, "mite_poisson")
+    many = assam.fit(X, Y, **options, init="random", n_starts=80)
+    assert assam.fit(X, Y, **options).loglik > many.loglik - 1e-3

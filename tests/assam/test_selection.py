@@ -48,7 +48,7 @@ def test_selection_has_the_fit_and_the_criteria_of_every_count():
 def test_other_counts_up_to_the_same_largest_compile_nothing(compilations):
     assam.select(X, Y, COUNTS, n_starts=4)
     with compilations() as count:
-        assam.select(X, Y, [2, 6], n_starts=4, key=1)
+        assam.select(X, Y, [2, 6], n_starts=12, key=1)
     assert count() == 0
 
 
@@ -145,3 +145,10 @@ def test_select_applies_a_penalty_within_bounds_at_the_chosen_count_and_saves(tm
     loaded = jaxem.load(tmp_path / "best.npz")
     assert loaded.path.equals(best.path) and loaded.selection.equals(best.selection)
     assert np.array_equal(loaded.predict(X), best.predict(X))
+
+
+def test_an_exact_fit_keeps_the_penalty_s_zeros_and_the_bounds():
+    options = {"penalty": "bar", "bounds": (-0.85, None)}
+    start, exact = assam.fit(X, Y, 3, **options), assam.fit(X, Y, 3, **options, exact=True)
+    assert np.array_equal(exact.coef == 0, start.coef == 0) and exact.df == start.df
+    assert exact.coef.min() >= -0.85 and exact.approximation.gain > 0.1

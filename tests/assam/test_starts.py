@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxem import assam
+from jaxem.assam import starts
 from tests.assam.archetypes import quadratics
 
 SPECIES = quadratics(4, n_species=16)
@@ -21,7 +22,8 @@ def seeds(model, data):
 
 
 @pytest.mark.parametrize("n_active", [1, 3])
-def test_kmedoids_finds_the_optimum_of_an_exhaustive_search(n_active):
+def test_kmedoids_with_equal_weights_finds_the_optimum_of_an_exhaustive_search(n_active, monkeypatch):
+    monkeypatch.setattr(starts, "WIDEST_WEIGHTS", 0.0)
     slopes = SPECIES.theta[:, 2:]
     profile = np.linalg.inv(np.linalg.inv(SPECIES.information)[:, 2:, 2:])
     gap = slopes[None] - slopes[:, None]
