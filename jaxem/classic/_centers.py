@@ -47,7 +47,8 @@ def seed(
 ) -> Float[Array, "count d"]:
     """Greedy k-means++: each centre is the best of a few points, drawn in proportion to their squared
     distance from the centres so far."""
-    n_candidates = 2 + int(math.log(count))
+    # More than the usual 2 + log K: a start with two centres in one cluster costs hundreds of EM steps.
+    n_candidates = 2 + int(3 * math.log(count))
 
     def add(least: Array, k: Array) -> tuple[Array, Array]:
         odds = weights * jnp.where(k == 0, 1, least)

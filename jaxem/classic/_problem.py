@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxem import em, results
 from jaxem.em import information
-from jaxem.em.information import tuned
+from jaxem.em.compiling import tuned
 from jaxem.em.numerics import full_precision
 from jaxem.io.options import check_count, check_flag
 

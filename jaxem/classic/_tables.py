@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxem import em, results
 from jaxem.classic import _inputs
 from jaxem.classic._problem import RunOptions, replicate_options
-from jaxem.em import information
+from jaxem.em.compiling import tuned
+from jaxem.em.import information
 from jaxem.em.lanes import Job, run_lanes
 from jaxem.em.multistart import best_start, require_sound
 from jaxem.em.numerics import as_key, choose
@@ -180,7 +181,7 @@ class Tables:
     def standard_errors(self, params: Any) -> dict[str, Any]:
         """The standard error of each estimate of each table."""
         errors, distance = jax.device_get(
-            information.tuned(_delta_method)(self.model, self.counts, self._stacked(params))
+            tuned(_delta_method)(self.model, self.counts, self._stacked(params))
         )
         information.report(errors, distance, stacklevel=4)
         return jax.tree.map(self._as_given, errors)

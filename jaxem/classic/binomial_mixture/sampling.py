@@ -15,7 +15,7 @@ from jaxem.classic import _inputs
 from jaxem.classic._mixtures import safe_log
 from jaxem.classic.binomial_mixture.fitting import is_exchangeable, make_problem, read_rows
 from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, tally
-from jaxem.em.information import tuned
+from jaxem.em.compiling import tuned
 from jaxem.em.numerics import as_key, full_precision
 from jaxem.em.progress import Progress
 from jaxem.errors import ConvergenceWarning

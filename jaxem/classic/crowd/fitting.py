@@ -99,7 +99,7 @@ def fit(
     init: Any = None,
     n_starts: int | None = None,
     key: Any = 0,
-    tol: float = 1e-6,
+    tol: float = 1e-4,
     max_iter: int = 2000,
     accelerate: bool = True,
     progress: bool | None = None,

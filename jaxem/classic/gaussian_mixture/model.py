@@ -22,6 +22,8 @@ SMALLEST_EXPANDED = 1e-10
 WIDEST_EXPANDED = 24
 # A few k-means steps cost less than the EM steps they save; many would make all the starts alike.
 LLOYD_STEPS = 2
+# A start that holds fewer numbers than this matters to no budget, and counting it would narrow the batch.
+NEGLIGIBLE_START = 2**19
 
 
 class Data(NamedTuple):
@@ -184,9 +186,10 @@ class Model(eqx.Module):
 
     def workspace(self, data: Data) -> int:
         d, n = data.points.shape
-        step = block_size(n) * self.n_components * (3 if self._expands(data) else 3 + 3 * d)
-        start = n * (self.n_components + 2)
-        return (max(step, start) + 4 * self.n_components * d * d) * data.points.dtype.itemsize
+        k, matrix = self.n_components, d * d if self.covariance in ("full", "tied") else d
+        step = block_size(n) * k * (4 if self._expands(data) else 4 + 3 * d) + 4 * k * matrix
+        start = n * (k + 8)
+        return (step + start * (start > NEGLIGIBLE_START)) * data.points.dtype.itemsize
 
     def _expands(self, data: Data) -> bool:
         narrow = len(data.points) <= WIDEST_EXPANDED or self.covariance in ("diagonal", "spherical")

@@ -113,13 +113,15 @@ def _expanded(points: Array, weights: Array, offsets: Array, means: Array, white
         positions = np.zeros((d, d), int)
         positions[i, j] = positions[j, i] = np.arange(len(i))
     else:
-        linear, quadratic, positions = whiten**2 * means, -(whiten**2) / 2, np.arange(d)
+        linear, quadratic = whiten**2 * means, -(whiten**2) / 2
+        i = j = positions = np.arange(d)
+    left, right = np.r_[0 : 1 + d, 1 + i], np.r_[np.zeros(1 + d, int), 1 + j]
     constant = offsets - jnp.sum(linear * means, axis=1) / 2
     coefficients = jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
 
     def sums(x: Array, shares: Array) -> tuple[Array, Array]:
-        products = [x[row] * x[: row + 1] for row in range(d)] if whiten.ndim == 3 else [x * x]
-        features = jnp.concatenate([jnp.ones_like(x[:1]), x, *products])
+        x = jnp.concatenate([jnp.ones_like(x[:1]), x])
+        features = x[left] * x[right]
         posterior, loglik = normalise(coefficients @ features)
         return (posterior * shares) @ features.T, jnp.sum(shares * loglik)
 
