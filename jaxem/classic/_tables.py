@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxem import em, results
 from jaxem.classic import _inputs
 from jaxem.classic._problem import RunOptions, replicate_options
+from jaxem.em import information
 from jaxem.em.compiling import tuned
-from jaxem.em.import information
 from jaxem.em.lanes import Job, run_lanes
 from jaxem.em.multistart import best_start, require_sound
 from jaxem.em.numerics import as_key, choose
