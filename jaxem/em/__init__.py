@@ -1,9 +1,20 @@
 """The EM engine. It knows no model: any object with `init`, `e_step` and `m_step` runs on it."""
 
+from jaxem.em.information import standard_errors
 from jaxem.em.loop import Result, Starts, run
 from jaxem.em.multistart import restarts
 from jaxem.em.protocol import Model
 from jaxem.em.resampling import Replicates, bootstrap
 from jaxem.em.status import Status
 
-__all__ = ["Model", "Replicates", "Result", "Starts", "Status", "bootstrap", "restarts", "run"]
+__all__ = [
+    "Model",
+    "Replicates",
+    "Result",
+    "Starts",
+    "Status",
+    "bootstrap",
+    "restarts",
+    "run",
+    "standard_errors",
+]

@@ -1,6 +1,5 @@
 """Standard errors from the observed information, by automatic differentiation of the objective."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxem.em.compiling import tuned
 from jaxem.em.numerics import count_bytes, full_precision
-from jaxem.em.plan import local_devices
-from jaxem.em.programs import WORKSPACE_PER_DATA, compiler_options
+from jaxem.em.programs import WORKSPACE_PER_DATA
 from jaxem.em.protocol import Model, as_model
 from jaxem.errors import DataWarning
 
@@ -28,16 +27,6 @@ CURVATURE_DRIFT = 0.25
 DOUBTFUL_SHARE = 0.01
 # Parameters further than this many standard errors from a stationary point are not estimates.
 FURTHEST = 1.0
-
-
-@functools.cache
-def _jit_for(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(platform))  # type: ignore[call-overload]
-
-
-def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, compiled with the engine's options. JAX takes those only outside any other `jit`."""
-    return _jit_for(function, local_devices()[0].platform)
 
 
 @full_precision

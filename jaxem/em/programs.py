@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from jaxtyping import Array
 
 from jaxem.em import step
+from jaxem.em.compiling import compiler_options
 from jaxem.em.job import Job, OwnData
 from jaxem.em.numerics import count_bytes, full_precision
 from jaxem.em.plan import Footprint, Plan, count_cores
@@ -23,12 +24,6 @@ LONGEST_ROUND = 64
 WORKSPACE_PER_DATA = 8
 # Compiled jobs kept for reuse.
 CACHED_JOBS = 256
-# For CPUs. The older emitters, in one module, compile about twice as fast and run as fast.
-CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 class Signature(NamedTuple):
@@ -162,18 +157,6 @@ def measure(signature: Signature) -> tuple[Footprint, Any]:
         workspace = WORKSPACE_PER_DATA * count_bytes(data)
     resident = count_bytes((signature.lane, own, state, returned))
     return Footprint(count_bytes(signature.arrays), resident, workspace, count_bytes(returned)), returned
-
-
-@functools.cache
-def compiler_options(platform: str) -> dict[str, Any] | None:
-    """The options for this platform, if the installed XLA still knows them."""
-    if platform != "cpu":
-        return None
-    try:
-        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return CPU_OPTIONS
 
 
 @functools.lru_cache(CACHED_JOBS)

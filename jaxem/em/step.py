@@ -26,7 +26,7 @@ class State(NamedTuple):
     fallback: Packed
     trial: Packed  # what the next E-step evaluates
     gamble: Bool[Array, ""]  # whether `trial` may be rejected
-    checkpoint: Float[Array, ""]  # the objective when convergence was last judged
+    checkpoint: Float[Array, ""]  # the highest objective at which convergence was judged
     small_gains: Int[Array, ""]
     n_iter: Int[Array, ""]  # E-steps after the one that evaluates the start
     status: Int[Array, ""]
@@ -153,7 +153,7 @@ def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, acce
     status = jnp.where(running, status, state.status)
     # A lane that has stopped still steps with its batch, so park it where its steps are well defined.
     trial = choose(status == int(Status.RUNNING), trial, best)
-    checkpoint = jnp.where(judged, highest, state.checkpoint)
+    checkpoint = jnp.where(judged, jnp.maximum(highest, state.checkpoint), state.checkpoint)
     following = State(best, highest, fallback, trial, gamble, checkpoint, small_gains, n_iter, status, cycle)
     return _cast_like(following, state)
 

@@ -4,24 +4,28 @@ The optimiser sees gradients in the round coordinates of the present point, and 
 point's coordinates to the next's unchanged.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxem.em.numerics import choose
 from jaxem.mrash.elbo import Evaluation, Objective, Point
 
-# Pairs of steps and gradient changes that L-BFGS remembers. More saved no iterations in round coordinates.
+if TYPE_CHECKING:
+    import optax
+
+# Pairs of steps and gradient changes that L-BFGS remembers. Round coordinates leave little for more to learn.
 MEMORY = 8
 # A trial must gain this share of what its slope promises (Armijo's rule).
 SUFFICIENT_GAIN = 1e-4
 # A rejected step is cut to the peak of a parabola, but by a factor within these.
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5
-# One step moves a score by at most this plus half its size. Longer ones hop between optima.
+# One step moves a score by at most this plus half its size. The frame holds no further.
 LONGEST_SCORE_STEP = 2.0
 # The same for log σ² and the log of the prior's width.
 LONGEST_LOG_STEP = 1.0
@@ -30,7 +34,11 @@ ROUNDINGS = 4
 # A line search that gains only noise in this many evaluations has reached the limit of the dtype.
 PATIENCE = 25
 
-_LBFGS = optax.scale_by_lbfgs(MEMORY)
+
+def _lbfgs() -> optax.GradientTransformation:
+    import optax  # slow to import, and coordinate ascent does without it
+
+    return optax.scale_by_lbfgs(MEMORY)
 
 
 def _moved(point: Point, change: Point, length: Any = 1) -> Point:
@@ -64,7 +72,7 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def begin(cls, point: Point, origin: Array) -> "LineSearch":
-        lowest, memory = jnp.asarray(-jnp.inf, origin.dtype), _in_dtype(_LBFGS.init(origin), origin.dtype)
+        lowest, memory = jnp.asarray(-jnp.inf, origin.dtype), _in_dtype(_lbfgs().init(origin), origin.dtype)
         return cls(point, lowest, origin, origin, point, origin[0], memory, lowest, jnp.int32(0))
 
     def restarted(self, condition: Array) -> "LineSearch":
@@ -107,7 +115,7 @@ class LineSearch(NamedTuple):
             updates=-jnp.where(curved, self.gradient, gradient),
             weights_memory=jnp.where(fresh, 0, self.memory.weights_memory),
         )
-        descent, memory = _LBFGS.update(-gradient, memory, jnp.zeros_like(gradient))
+        descent, memory = _lbfgs().update(-gradient, memory, jnp.zeros_like(gradient))
         slope = -gradient @ descent  # type: ignore[operator]
         direction = jnp.where(jnp.isfinite(slope) & (slope > 0), -descent, gradient)  # type: ignore[operator]
 
@@ -144,6 +152,8 @@ class Descent(NamedTuple):
         at: Evaluation,
         gradient: Array,
     ) -> tuple["Descent", Point]:
+        import optax
+
         frame: Callable[[Any], tuple[Point, Point]] = objective.frame(at)
 
         def loss(position: Array) -> Array:

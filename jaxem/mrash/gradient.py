@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxem.em.numerics import choose, full_precision
@@ -49,8 +48,8 @@ class GradientModel(eqx.Module):
     downhill; the engine returns the highest point.
 
     Attributes:
-        grid: Prior variances in units of σ², increasing, to hold fixed. By default the adaptive shrinkage grid
-            follows the data and stretches when the effects outgrow it.
+        grid: Prior variances in units of σ², increasing, to hold fixed. By default the grid follows the
+            data, and stretches when the effects outgrow it.
         mixing: Weights to hold fixed.
         sigma2: A noise variance to hold fixed.
         prior: `"ash"`, or `"point_normal"`: a point mass and one normal, whose variance is estimated.
@@ -64,14 +63,16 @@ class GradientModel(eqx.Module):
     sigma2: Any = None
     prior: Literal["ash", "point_normal"] = eqx.field(static=True, default="ash")
     form: Form = eqx.field(static=True, default="compound")
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+    optimizer: Any = eqx.field(static=True, default=None)
     n_swaps: int = eqx.field(static=True, default=24)
 
     def __check_init__(self) -> None:
         check_choice("prior", self.prior, ("ash", "point_normal"))
         check_choice("form", self.form, ("compound", "direct"))
         check_count("n_swaps", self.n_swaps, minimum=0)
-        if not (self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation)):
+        if self.optimizer is not None and not all(
+            hasattr(self.optimizer, name) for name in ("init", "update")
+        ):
             raise TypeError(
                 "optimizer must be an optax.GradientTransformation, such as optax.adam(0.1), or None for "
                 f"L-BFGS; got {self.optimizer!r}."

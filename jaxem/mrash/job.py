@@ -1,6 +1,5 @@
 """Mr.ASH's lanes: responses, starts, replicates and folds all begin and finish here."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.ash import posterior
+from jaxem.em.compiling import tuned
 from jaxem.em.lanes import Job
 from jaxem.em.numerics import choose
-from jaxem.em.plan import local_devices
-from jaxem.em.programs import compiler_options
 from jaxem.em.step import State
 from jaxem.mrash import prior
 from jaxem.mrash.blocks import Blocks
@@ -58,18 +56,14 @@ def build_design(shared: Shared, standardize: bool) -> Design:
     )
 
 
-@functools.cache
-def _compiled_builder(platform: str) -> Any:
-    def build(shared: Shared, standardize: bool) -> Design:
-        design = build_design(shared, standardize)
-        # Returning an unchanged X would copy it.
-        return design if shared.order is not None else eqx.tree_at(lambda d: d.matrix, design, None)
-
-    return jax.jit(build, static_argnums=1, compiler_options=compiler_options(platform))
+def _build_without_copy(shared: Shared, standardize: bool) -> Design:
+    design = build_design(shared, standardize)
+    # Returning an unchanged X would copy it.
+    return design if shared.order is not None else eqx.tree_at(lambda d: d.matrix, design, None)
 
 
 def build_shared_design(shared: Shared, standardize: bool) -> Design:
-    design = _compiled_builder(local_devices()[0].platform)(shared, standardize)
+    design = tuned(_build_without_copy)(shared, standardize)
     if shared.order is not None:
         return design
     return eqx.tree_at(lambda d: d.matrix, design, shared.matrix, is_leaf=lambda leaf: leaf is None)

@@ -46,8 +46,8 @@ class Sparse(eqx.Module):
 class Operator(eqx.Module):
     """A design matrix given by its products, for `fit(method="gradient")`.
 
-    Arrays that a plain function closes over are compiled in as constants. To pass large ones as arguments, and
-    to reuse compiled code when they change, bind them with `jax.tree_util.Partial`.
+    Arrays that a plain function closes over are compiled in as constants. To pass large ones as arguments,
+    and to reuse compiled code when they change, bind them with `jax.tree_util.Partial`.
 
     Args:
         matvec: A linear JAX function from coefficients (p,) to X b, (n,).
@@ -125,8 +125,8 @@ def _is_jax_sparse(value: Any) -> bool:
 
 
 def is_operator(X: Any) -> bool:
-    """Whether X is a sparse matrix or an operator, rather than a dense table."""
-    return is_sparse(X) or _is_jax_sparse(X) or (hasattr(X, "matvec") and hasattr(X, "shape"))
+    """Whether X offers only products. A SciPy sparse matrix is a table too, so it does not count."""
+    return _is_jax_sparse(X) or (hasattr(X, "matvec") and hasattr(X, "shape"))
 
 
 def as_operator(X: Any, dtype: Any) -> Sparse | Operator:

@@ -61,9 +61,9 @@ def invert(
     grid: Float[Array, " K"],
     guess: Float[Array, " p"] | None = None,
 ) -> Float[Array, " p"]:
-    """The scores that `shrink` takes to these means, or 0 where the prior allows no effect. No gradient flows.
+    """The scores that `shrink` takes to these means, or 0 where the prior allows none. No gradient flows.
 
-    S is odd and increasing, and log S(t) is linear in log t at both ends, so Newton's method runs on the logs.
+    S is odd and increasing, and log S(t) is linear in log t at both ends, so Newton's method runs on logs.
     """
     means, w, mixing, grid, guess = jax.lax.stop_gradient((means, w, mixing, grid, guess))
     widest, info = _occupied(grid, mixing)[-1] * w, jnp.finfo(means.dtype)
@@ -109,7 +109,7 @@ def shrinkage(
     grid: Float[ArrayLike, " K"],
     sigma2: Float[ArrayLike, ""],
 ) -> Float[Array, "..."]:
-    """S(z): the posterior mean of a coefficient whose least squares estimate is z, for a column with xᵀx = w."""
+    """S(z): the posterior mean of a coefficient with least squares estimate z, in a column with xᵀx = w."""
     error, arguments = _standardise(z, w, mixing, grid, sigma2)
     return error * shrink(*arguments).mean.reshape(error.shape)
 

@@ -1,4 +1,4 @@
-"""A lasso path from products with X alone (Beck and Teboulle's FISTA): the gradient method's default start."""
+"""A lasso path from products with X alone (Beck and Teboulle's FISTA): the gradient method's start."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ EASING = 0.15
 TIE_BREAK = 0.01
 # Random starts vary each column's penalty, and the last threshold, by log-normals of these sds.
 COLUMN_JITTER, END_JITTER = 0.1, 0.4
-# The assumed curvature shrinks by the first factor after a good step, and grows by the second after a bad one.
+# The assumed curvature is multiplied by the first after a good step, and by the second after a bad one.
 RELAX, TIGHTEN = 0.8, 1.5
 
 
@@ -33,7 +33,7 @@ class _Iterate(NamedTuple):
 def proximal_path(
     data: Data, key: PRNGKeyArray | None = None, jitter: Array | float = 1
 ) -> Float[Array, " p"]:
-    """Effects, for columns of unit length, at a threshold near the noise. A key perturbs the path, by `jitter`."""
+    """Effects, for columns of unit length, at a threshold near the noise. A key perturbs it, by `jitter`."""
     design, dtype = data.design, data.y.dtype
 
     def noise(key: PRNGKeyArray) -> Array:

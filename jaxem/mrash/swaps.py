@@ -1,6 +1,6 @@
 """Moves from one local optimum of the ELBO to a better one, made of ordinary evaluations.
 
-Among correlated columns a mean-field fit gives an effect to one of them, and no small step hands it to another.
+Among correlated columns a mean-field fit gives an effect to one of them, and no small step hands it on.
 So once a climb has levelled off, each large effect in turn is removed. The next evaluation shows which column
 would best take it up; that column gets it, the climb resumes, and the result is kept if it is higher.
 """
@@ -87,7 +87,7 @@ class Search(NamedTuple):
 
 
 def _revived(best: Optimum) -> Point:
-    """The first move. A weight of 0 is stationary even if its component is wanted, so share out one column."""
+    """The first move. A weight of 0 is stationary even where it should grow, so share out one column."""
     squares = best.point.amplitudes**2
     amplitudes = jnp.sqrt(squares / squares.sum() + 1 / (len(best.effects) * len(squares)))
     return best.point._replace(columns=best.estimates, amplitudes=amplitudes)
