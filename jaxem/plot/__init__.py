@@ -1,0 +1,44 @@
+"""Plots of fits, bootstraps and studies. They need the `plot` extra.
+
+Each function draws on `ax`, or on a new figure if that is None, and returns the axes. `response` picks one
+of a fit's several responses by name or position. Features and species are picked in the same way.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "jaxem.plot needs matplotlib. Install jaxem's `plot` extra, or `pip install matplotlib`."
+    ) from error
+
+from jaxem.plot._coins import likelihood_surface, lower_bounds
+from jaxem.plot._communities import archetypes, memberships, penalty_path
+from jaxem.plot._effects import coefficients, prior, trend
+from jaxem.plot._mixtures import ellipses, mixture_density
+from jaxem.plot._runs import selection, starts, trace
+from jaxem.plot._shrinkage import penalty, shrinkage
+from jaxem.plot._sites import prediction_map, residuals, response_curves, site_map
+from jaxem.plot._studies import study_results
+
+__all__ = [
+    "archetypes",
+    "coefficients",
+    "ellipses",
+    "likelihood_surface",
+    "lower_bounds",
+    "memberships",
+    "mixture_density",
+    "penalty",
+    "penalty_path",
+    "prediction_map",
+    "prior",
+    "residuals",
+    "response_curves",
+    "selection",
+    "shrinkage",
+    "site_map",
+    "starts",
+    "study_results",
+    "trace",
+    "trend",
+]
