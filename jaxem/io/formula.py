@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxem.io.convert import as_frame, column_names, is_pandas
 from jaxem.io.messages import explain_text, listed, place, quoted
-from jaxem.io.tables import Table, as_labels, as_vector, check_finite, select_columns
+from jaxem.io.tables import Table, as_labels, as_matrix, as_vector, check_finite, select_columns
 from jaxem.results import Record, record
 
 _NUMBER_LIKE = re.compile(r"\s*[<>≤≥]?\s*[-+−–$€£]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?\s*")
@@ -27,6 +27,7 @@ class Formula(Record):
     Attributes:
         text: The formula as written.
         columns: The names of the design's columns.
+        data_columns: All columns of the first data, which name those of a bare array later.
         variables: The columns of the data that it reads.
         categorical: Those of `variables` that were text or categories.
         terms: Each term, as the names of the factors that it multiplies.
@@ -37,6 +38,7 @@ class Formula(Record):
 
     text: str
     columns: tuple[str, ...]
+    data_columns: tuple[str, ...]
     variables: tuple[str, ...]
     categorical: tuple[str, ...]
     terms: tuple[tuple[str, ...], ...]
@@ -56,6 +58,8 @@ class Formula(Record):
 
     def apply(self, frame: Any, name: str = "X") -> Table:
         """Build the design for new rows, with the levels, knots and centres of the first data."""
+        if as_frame(frame, name) is None:
+            frame = _name_columns(frame, name, self.data_columns)
         frame = _as_data(frame, name)
         data = _read(frame, name, self.variables, self.categorical)
         table = _design(self, frame, name, data, dict(self.levels), iter(copy.deepcopy(self.states)))
@@ -92,6 +96,7 @@ def build_design(formula: str, frame: Any, name: str = "X") -> tuple[Table, Form
     draft = Formula(
         text=formula,
         columns=(),
+        data_columns=column_names(frame) or (),
         variables=variables,
         categorical=categorical,
         terms=terms,
@@ -119,6 +124,20 @@ def _as_data(value: Any, name: str) -> Any:
             f"not {type(value).__name__}."
         )
     return frame.to_frame() if len(frame.shape) == 1 else frame
+
+
+def _name_columns(value: Any, name: str, columns: tuple[str, ...]) -> Any:
+    import pandas as pd
+
+    is_text = isinstance(value, list | tuple) or getattr(value, "dtype", np.dtype(float)).kind in "OSUT"
+    array = np.asarray(value, dtype=object) if is_text else as_matrix(value, name, allow_nan=True).values
+    array = array[:, None] if array.ndim == 1 else array
+    if array.shape[1:] != (len(columns),):
+        raise ValueError(
+            f"{name} has no column names, so it must have the {len(columns)} columns that the formula was "
+            f"fitted to ({listed(columns)}), but its shape is {array.shape}. Better, pass a data frame."
+        )
+    return pd.DataFrame(array, columns=list(columns)).infer_objects()
 
 
 def _parse(text: Any, available: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], ...], dict[str, str]]:

@@ -52,10 +52,19 @@ def test_new_rows_get_the_fitted_coding_before_and_after_saving(text, sites, tmp
     save(formula, tmp_path / "formula.npz")
     few = sites.iloc[[40, 3]]
     twins = [few, few[few.columns[::-1]], pl.DataFrame(few.to_dict("list")), few.to_dict("list")]
+    twins += [few.to_numpy(), few.to_numpy().tolist()]
     for each in (formula, load(tmp_path / "formula.npz")):
         for twin in twins:
             np.testing.assert_allclose(each.apply(twin).values, table.values[[40, 3]], atol=1e-12)
         np.testing.assert_allclose(each.apply(sites.iloc[[7]]).values, table.values[[7]], atol=1e-12)
+
+
+def test_a_bare_array_must_have_every_column_of_the_first_data(sites):
+    _, formula = build_design("x + y", sites)
+    with pytest.raises(ValueError, match=r"must have the 7 columns.*\(70, 2\)"):
+        formula.apply(sites[["x", "y"]].to_numpy())
+    with pytest.raises(TypeError, match="must be a data frame"):
+        build_design("x + y", sites.to_numpy())
 
 
 def test_a_polars_frame_gives_the_same_design(sites):
