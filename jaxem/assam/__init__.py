@@ -7,7 +7,8 @@ from jaxem.assam.model import Model
 from jaxem.assam.replicates import Bootstrap
 from jaxem.assam.resampling import bootstrap
 from jaxem.assam.result import Fit
-from jaxem.assam.stacked_fit import StackedFit, stacked
+from jaxem.assam.stacked_fit import StackedFit
+from jaxem.assam.stacking import stacked
 from jaxem.assam.steps import Params
 
 __all__ = [

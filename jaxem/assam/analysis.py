@@ -14,7 +14,7 @@ from jaxem.assam.path import follow_path
 from jaxem.assam.problem import CRITERIA, Control, Problem, Solution
 from jaxem.assam.result import Approximation, Fit, is_empty
 from jaxem.assam.search import Given, search
-from jaxem.assam.stacked_fit import fit_stacked
+from jaxem.assam.stacking import fit_stacked
 from jaxem.assam.starts import check_enough_species
 from jaxem.assam.survey import Survey
 from jaxem.em.loop import check_stopping

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxem import glm
 from jaxem.assam.penalties import Bounds, Penalty
 from jaxem.em.numerics import full_precision
+from jaxem.glm import get_family
+from jaxem.glm.sites import standardise
+from jaxem.glm.species import fit_species
 
 
 class Data(eqx.Module):
@@ -78,11 +80,11 @@ def prepare(
         species_effects: Covariates whose coefficients belong to each species, (N, e).
         sample_weight: How many times each site counts: (N,) or (N, J).
     """
-    family = glm.get_family(family)
-    sites, scaling = glm.standardise(
+    family = get_family(family)
+    sites, scaling = standardise(
         X, Y, family, offset=offset, trials=trials, effects=species_effects, weights=sample_weight
     )
-    fits = glm.fit_species(family, sites)
+    fits = fit_species(family, sites)
     data = _approximate(fits.theta, fits.information, fits.maxima, sites.n_own(family))
     return dataclasses.replace(data, scale=scaling.x_scale)
 

@@ -69,9 +69,8 @@ def solve(
         newton.JITTER * precision.eps * diagonal + 1e-6 * diagonal.sum(axis=0, keepdims=True) / n_species
     )
     same = jnp.eye(k, dtype=slopes.dtype)[:, None, :, None]
-    hessian = ((own_blocks + diagonal_matrices(damping))[:, :, None, :] * same).reshape(
-        k * d, -1
-    ) - tie.T @ tie
+    uncoupled = (own_blocks + diagonal_matrices(damping))[:, :, None, :] * same
+    hessian = uncoupled.reshape(k * d, -1) - tie.T @ tie
     step = _step_within(hessian, gradient[:, :, e:].sum(axis=0).ravel() - pull @ tie, slopes, limits)
     own = solve_triangular(root, (pull - tie @ step).reshape(n_species, e, 1), lower=True, trans="T")
     return Move(own[:, :, 0], step.reshape(k, d))

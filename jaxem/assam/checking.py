@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.assam.design import NewSites
 from jaxem.assam.prediction import Mixture, take
+from jaxem.em.compiling import tuned
 from jaxem.glm import Family
 
 # Cells sent to JAX at a time. One size means one compilation, however many sites and species there are.
@@ -32,7 +32,7 @@ def draw(mixture: Mixture, new: NewSites, key: PRNGKeyArray, n_draws: int) -> np
         center = eta if family.link == "identity" else 0
 
         def sample(*cells: Any) -> Array:
-            return _sample(family, rng.integers(2**32, size=2, dtype=np.uint32), *cells)
+            return tuned(_sample)(family, rng.integers(2**32, size=2, dtype=np.uint32), *cells)
 
         draws[index] = center + _in_blocks(sample, eta - center, mixture.dispersion(everyone), trials)
     return family.inside(draws)
@@ -63,7 +63,7 @@ def log_predictive(mixture: Mixture, new: NewSites, Y: np.ndarray) -> np.ndarray
     filled, total = _filled(family, Y), np.full(Y.shape, -np.inf)
 
     def density(eta: Any, dispersion: Any, trials: Any, y: Any) -> Array:
-        return _log_density(family, family.inside(y), eta, dispersion, trials)
+        return tuned(_log_density)(family, family.inside(y), eta, dispersion, trials)
 
     for species, membership, eta in mixture.components(new):
         # Taking the difference here keeps a large mean out of float32.
@@ -115,11 +115,9 @@ def _in_blocks(
     return result.reshape(eta.shape)
 
 
-@eqx.filter_jit
 def _sample(family: Family, seed: Any, eta: Array, dispersion: Array, trials: Any) -> Array:
     return family.sample(jax.random.wrap_key_data(seed, impl="threefry2x32"), eta, dispersion, trials)
 
 
-@eqx.filter_jit
 def _log_density(family: Family, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
     return family.log_density(y, eta, dispersion, trials)

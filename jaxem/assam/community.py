@@ -1,27 +1,24 @@
 """What stacked and archetype fits have in common: species' parameters, prediction and checking."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxem import results
 from jaxem.assam import checking
 from jaxem.assam.design import Design
-from jaxem.assam.prediction import Field, Mixture, predict_mixture
+from jaxem.assam.parameters import SpeciesParameters
+from jaxem.assam.prediction import Field, Mixture, predict
 from jaxem.assam.scores import score_species
 from jaxem.em.numerics import as_key
 from jaxem.io.options import check_count
 from jaxem.io.tables import as_weights
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CommunityFit(results.Fit):
+class CommunityFit(SpeciesParameters, results.Fit):
     """A fitted model of many species' responses.
 
     Every method takes new sites as the fit took its own: `X`, and whichever of `offset`, `trials`,
@@ -45,49 +42,9 @@ class CommunityFit(results.Fit):
     def _mixture(self) -> Mixture:
         return Mixture(self.design, self.field, self.own, *self._archetypes())
 
-    def _own_parameters(self) -> dict[str, Any]:
+    def _species_slopes(self) -> np.ndarray:
         slopes, posterior = self._archetypes()
-        return self.design.own_parameters(self.own, slopes if posterior is None else posterior @ slopes)
-
-    @property
-    def family(self) -> str:
-        """The name of the response distribution."""
-        return self.design.family
-
-    @property
-    def feature_names(self) -> tuple[str, ...] | None:
-        """The names of the columns of `coef`."""
-        return self.design.feature_names
-
-    @property
-    def effect_names(self) -> tuple[str, ...] | None:
-        """The names of the columns of `species_effects`."""
-        return self.design.effect_names
-
-    @property
-    def species_names(self) -> tuple[str, ...] | None:
-        """The names of the species."""
-        return self.design.species_names
-
-    @property
-    def intercept(self) -> np.ndarray:
-        """Each species' expected linear predictor where every covariate is 0, (J,)."""
-        return self._own_parameters()["intercept"]
-
-    @property
-    def species_effects(self) -> np.ndarray:
-        """Each species' slopes on the species-specific covariates, (J, e)."""
-        return self._own_parameters()["species_effects"]
-
-    @property
-    def dispersion(self) -> np.ndarray | None:
-        """Each species' sd (gaussian), size (negative binomial), shape (gamma), precision (beta) or φ (tweedie)."""
-        return self._own_parameters()["dispersion"]
-
-    @property
-    def power(self) -> np.ndarray | None:
-        """Each species' Tweedie power; None for other families."""
-        return self._own_parameters()["power"]
+        return slopes if posterior is None else posterior @ slopes
 
     @property
     def field_sd(self) -> np.ndarray | None:
@@ -129,10 +86,10 @@ class CommunityFit(results.Fit):
             An array with a row for each site, and a column for each species or archetype.
         """
         new = self.design.read_sites(X, offset, trials, species_effects, coordinates)
-        return predict_mixture(self.design, self.field, new, self.own, *self._archetypes(), by, scale)
+        return predict(self._mixture(), new, by, scale)
 
     def simulate(self, X: Any, *, n_draws: int | None = None, key: Any = 0, **sites: Any) -> np.ndarray:
-        """Draw responses from the fit. Each species keeps its field, and draws an archetype from its memberships.
+        """Draw responses. Each species keeps its field, and draws an archetype from its memberships.
 
         Args:
             X: The sites' covariates.

@@ -1,26 +1,22 @@
 """Cross-validation over sites, and folds made of spatial blocks."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxem.assam import checking
 from jaxem.assam.community import CommunityFit
-from jaxem.assam.prediction import predict_mixture
+from jaxem.assam.prediction import predict
 from jaxem.assam.scores import score_species
 from jaxem.em.numerics import as_key
 from jaxem.io.messages import quoted
 from jaxem.io.options import check_count, check_positive
 from jaxem.io.tables import as_labels, as_matrix, as_weights, check_rows
 from jaxem.results import Record, record
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # By default the grid has this many occupied blocks a fold: enough to even out the folds' sizes.
 BLOCKS_PER_FOLD = 5
@@ -145,11 +141,10 @@ def cross_validate(
         >>> mites = datasets.mites()
         >>> folds = assam.spatial_blocks(mites.environment[["x", "y"]], n_folds=5)
         >>> X = mites.environment[["WatrCont"]]
-        >>> assam.cross_validate(assam.stacked, X, mites.counts, folds=folds, family="poisson").predictions.shape
+        >>> held_out = assam.cross_validate(assam.stacked, X, mites.counts, folds=folds, family="poisson")
+        >>> held_out.predictions.shape
         (70, 35)
     """
-    import pandas as pd
-
     if not callable(fit):
         raise TypeError(
             f"fit must be a function such as assam.fit or assam.stacked, not a {type(fit).__name__}."
@@ -176,10 +171,9 @@ def cross_validate(
             raise
         seconds, design, mixture = time.perf_counter() - began, fitted.design, fitted._mixture()
         if design.effect_formula is not None or not design.scaling.effect_scale.size:
-            new = design.read_sites(X, **sites | {"species_effects": None}).rows(held)
-        else:
-            new = design.read_sites(X, **sites).rows(held)
-        predictions.append(predict_mixture(design, fitted.field, new, fitted.own, *fitted._archetypes()))
+            sites["species_effects"] = None  # they are read from X, or there are none
+        new = design.read_sites(X, **sites).rows(held)
+        predictions.append(predict(mixture, new))
         log_density.append(checking.log_predictive(mixture, new, values[held]))
         presence.append(checking.presence_probability(mixture, new))
         counted = ~np.isnan(values[held]) * weights[held, None]

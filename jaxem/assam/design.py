@@ -35,7 +35,7 @@ class NewSites(NamedTuple):
     trials: np.ndarray | None  # likewise
     basis: np.ndarray | None  # (n, m)
 
-    def rows(self, chosen: np.ndarray) -> "NewSites":
+    def rows(self, chosen: np.ndarray | slice) -> "NewSites":
         """Some of the sites."""
         arrays: list[Any] = [None if array is None else array[chosen] for array in self[1:]]
         return NewSites(Table(self.table.values[chosen], self.table.columns), *arrays)
@@ -235,9 +235,10 @@ def check_responses(Y: Table, family: Family, trials: np.ndarray | None, missing
     if bad.any():
         row, column = map(int, np.argwhere(bad)[0])
         limit = "" if trials is None else f" of {np.broadcast_to(trials, bad.shape)[row, column]:g} trials"
+        species = quoted(Y.columns[column] if Y.columns else column)
         others = int(bad.any(axis=0).sum()) - 1
         raise ValueError(
-            f"Y is {Y.values[row, column]:g}{limit} for species {quoted(Y.columns[column] if Y.columns else column)} "
+            f"Y is {Y.values[row, column]:g}{limit} for species {species} "
             f"in {place(row, None, Y.rows, None)}, but family {family.name!r} takes {family.support}."
             + (f" {others} other species also have such values." if others else "")
             + " Correct the data or choose another family."

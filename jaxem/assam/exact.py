@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -10,6 +9,7 @@ from jaxem.assam.arrowhead import Limits
 from jaxem.assam.exact_model import ExactData, ExactModel, ExactParams, prepare_exact
 from jaxem.assam.stacked_fit import StackedFit
 from jaxem.assam.survey import Survey
+from jaxem.em.compiling import tuned
 from jaxem.em.lanes import Job, run_lanes
 from jaxem.em.loop import Result, Starts
 from jaxem.em.multistart import best_start, require_sound
@@ -33,9 +33,6 @@ class _FromStarts(Job):
 
     def begin(self, lane: ExactParams) -> tuple[ExactData, ExactParams]:
         return self.data, self.model.within(self.data, lane)
-
-
-_assess = eqx.filter_jit(ExactModel.assess)
 
 
 def check_survey(survey: Survey) -> None:
@@ -78,7 +75,6 @@ def fit_exact(
         progress: As in `em.restarts`.
         memory_budget: As in `em.restarts`.
     """
-    check_survey(survey)
     starts: Any = ExactParams(*(np.asarray(part, survey.dtype) for part in (own, slopes, mixing)))  # pyright: ignore[reportArgumentType]
     limits = None
     if not (free is None and lower is None and upper is None):
@@ -101,7 +97,7 @@ def fit_exact(
     best = jax.tree.map(lambda leaf: leaf[index].copy(), ends)
 
     def assess(params: ExactParams) -> tuple[np.ndarray, float]:
-        posterior, loglik = _assess(model, data, params)
+        posterior, loglik = tuned(ExactModel.assess)(model, data, params)
         return np.asarray(posterior), float(np.sum(np.asarray(loglik), dtype=np.float64))
 
     return ExactSolution(

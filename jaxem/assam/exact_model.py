@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxem.assam import arrowhead
 from jaxem.assam.arrowhead import Limits, Move
+from jaxem.em.compiling import tuned
 from jaxem.em.numerics import choose, full_precision
-from jaxem.glm import Family, Sites, newton
+from jaxem.glm import Family, newton
 from jaxem.glm.expansion import (
     Columns,
     Expansion,
@@ -26,7 +27,7 @@ from jaxem.glm.expansion import (
     dispersion_of,
     expand_dispersion,
 )
-from jaxem.glm.sites import batch_width, map_species
+from jaxem.glm.sites import Sites, batch_width, map_species
 from jaxem.glm.species import set_up
 
 # A step that has not gained at a millionth of its length is left untaken.
@@ -59,12 +60,9 @@ class ExactStats(NamedTuple):
 
     membership: Float[Array, "J K"]
     quadratics: Expansion  # (J, K, ...): the kernel of each log-likelihood, in the coefficients
-    dispersion: (
-        Expansion  # (J, ...): the normaliser, and the expected log-likelihood's shape in the dispersion
-    )
+    dispersion: Expansion  # (J, ...): the normaliser, with the expected log-likelihood's derivatives
 
 
-@eqx.filter_jit
 def _prepare(
     family: Family, sites: Sites, ridged: Array
 ) -> tuple[Array | None, Array, Array, tuple[Array, Array]]:
@@ -77,8 +75,8 @@ def _prepare(
 def prepare_exact(
     family: Family, sites: Sites, theta: Any, ridged: Any, limits: Limits | None = None
 ) -> ExactData:
-    """The data of `ExactModel`, from each species' own estimates and whether it was ridged. Traceable."""
-    weights, ridge, anchor, bounds = _prepare(family, sites, ridged)
+    """The data of `ExactModel`, from each species' own estimates and whether it was ridged."""
+    weights, ridge, anchor, bounds = tuned(_prepare)(family, sites, ridged)
     sites = sites if weights is None else sites._replace(weights=weights)
     return ExactData(sites, jax.device_put(theta), ridge, anchor, bounds, limits)
 
@@ -159,15 +157,12 @@ class ExactModel(eqx.Module):
         family = self.family
 
         def batch(sites: Sites, own: Array) -> Array:
-            dispersion, base = (
-                dispersion_of(family, own),
-                sites.predictor(own[:, family.n_dispersion :], sites.effects),
-            )
+            dispersion = dispersion_of(family, own)
+            base = sites.predictor(own[:, family.n_dispersion :], sites.effects)
 
             def kernel(shared: Array) -> Array:
-                return sites.weigh(family.kernel(sites.Y, base + shared[None], dispersion, sites.trials)).sum(
-                    axis=1
-                )
+                terms = family.kernel(sites.Y, base + shared[None], dispersion, sites.trials)
+                return sites.weigh(terms).sum(axis=1)
 
             normaliser = sites.weigh(family.normaliser(sites.Y, dispersion, sites.trials))
             return jax.lax.map(kernel, params.slopes @ sites.X.T).T + normaliser.sum(axis=1, keepdims=True)
@@ -195,10 +190,8 @@ class ExactModel(eqx.Module):
         self, sites: Sites, columns: Columns, params: ExactParams, ridge: Array, anchor: Array
     ) -> tuple[ExactStats, Float[Array, " J"]]:
         family, q, Y, trials = self.family, self.family.n_dispersion, sites.Y, sites.trials
-        dispersion, base = (
-            dispersion_of(family, params.own),
-            sites.predictor(params.own[:, q:], sites.effects),
-        )
+        dispersion = dispersion_of(family, params.own)
+        base = sites.predictor(params.own[:, q:], sites.effects)
 
         def in_archetype(archetype: tuple[Array, Array]) -> tuple[Expansion, Expansion]:
             slopes, shared = archetype
@@ -227,9 +220,8 @@ class ExactModel(eqx.Module):
         rest = add_ridge(rest, params.own[:, :q] - anchor[:, :q], ridge[:, :q])
         gradient = rest.gradient + jnp.sum(membership[:, :, None] * own.gradient, axis=1)
         information = rest.information + jnp.sum(membership[:, :, None, None] * own.information, axis=1)
-        return ExactStats(
-            membership, quadratics, Expansion(rest.value, gradient, information)
-        ), loglik + rest.value
+        stats = ExactStats(membership, quadratics, Expansion(rest.value, gradient, information))
+        return stats, loglik + rest.value
 
     def _dispersion_step(
         self, data: ExactData, stats: ExactStats, params: ExactParams

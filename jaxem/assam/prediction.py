@@ -31,7 +31,7 @@ class Field(Record):
 
 
 class Mixture(NamedTuple):
-    """A fitted community on the working scale. Without a `posterior`, each species has its own row of slopes."""
+    """A fitted community on the working scale. Without a `posterior`, species have their own slopes."""
 
     design: Design
     field: Field | None
@@ -64,11 +64,8 @@ class Mixture(NamedTuple):
         kept = np.where(self.posterior > NEGLIGIBLE, self.posterior.astype(np.float64), 0)
         for slopes, membership in zip(self.slopes, (kept / kept.sum(axis=1, keepdims=True)).T, strict=True):
             if (species := np.flatnonzero(membership)).size:
-                yield (
-                    species,
-                    membership[species],
-                    self.predictor(new, species, np.tile(slopes, (len(species), 1))),
-                )
+                eta = self.predictor(new, species, np.tile(slopes, (len(species), 1)))
+                yield species, membership[species], eta
 
 
 def take(values: np.ndarray, species: np.ndarray | slice) -> np.ndarray:
@@ -76,24 +73,11 @@ def take(values: np.ndarray, species: np.ndarray | slice) -> np.ndarray:
     return values if values.shape[1] == 1 else values[:, species]
 
 
-def predict_mixture(
-    design: Design,
-    field: Field | None,
-    new: NewSites,
-    own: np.ndarray,
-    slopes: np.ndarray,
-    posterior: np.ndarray | None,
-    by: str = "species",
-    scale: str = "response",
-) -> np.ndarray:
+def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "response") -> np.ndarray:
     """Predict from parameters on the working scale. `CommunityFit.predict` describes `by` and `scale`."""
+    design, _, own, slopes, posterior = mixture
     by = check_choice("by", by, ("species",) if posterior is None else ("species", "modal", "archetype"))
-    on_link = check_choice("scale", scale, ("response", "link")) == "link"
-    family, mixture, everyone = (
-        design.distribution,
-        Mixture(design, field, own, slopes, posterior),
-        slice(None),
-    )
+    on_link, family = check_choice("scale", scale, ("response", "link")) == "link", design.distribution
     if by == "archetype" and posterior is not None:
         # The floor gives an empty archetype the intercept of the whole community.
         members = posterior.astype(np.float64) + NEGLIGIBLE
@@ -105,7 +89,7 @@ def predict_mixture(
         mixture = mixture._replace(slopes=slopes[posterior.argmax(axis=1)], posterior=None)
     if on_link:
         expected = mixture.slopes if mixture.posterior is None else mixture.posterior @ slopes
-        return mixture.predictor(new, everyone, expected).astype(design.dtype)
+        return mixture.predictor(new, slice(None), expected).astype(design.dtype)
     mean = np.zeros((len(own), len(new.X)))
     for species, membership, eta in mixture.components(new):
         mean[species] += (membership * family.mean(eta)).T

@@ -1,6 +1,7 @@
 """What the host's searches share: the species' fits in working form, and how their lanes are run."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -93,6 +94,15 @@ class Problem:
     def n_species(self) -> int:
         return len(self.species.theta)
 
+    @functools.cached_property
+    def n_observations(self) -> float:
+        """Sites times species, counting each by its weight."""
+        weights = self.species.weights
+        each = (
+            self.species.design.n_sites if weights is None else weights.sum(axis=1, dtype=np.float64).mean()
+        )
+        return float(each * self.n_species)
+
     @property
     def origin(self) -> np.ndarray:
         """What the lanes' own parameters are measured from."""
@@ -159,6 +169,6 @@ class Problem:
             "loglik": solution.loglik,
             "df": df,
             "bic": deviance + df * float(np.log(self.n_species)),
-            "bic_sites": deviance + df * float(np.log(self.n_species * self.species.design.n_sites)),
+            "bic_sites": deviance + df * float(np.log(self.n_observations)),
             "aic": deviance + 2 * df,
         }

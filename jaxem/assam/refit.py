@@ -7,31 +7,32 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxem import glm
-from jaxem.assam.design import Design, NewSites
-from jaxem.assam.prediction import Field
+from jaxem.assam.design import NewSites
 from jaxem.assam.spatial import FieldModel, fit_fields
+from jaxem.assam.stacked_fit import StackedFit
 from jaxem.em.numerics import full_precision
-from jaxem.glm.species import workspace
+from jaxem.glm import Family
+from jaxem.glm.sites import Sites, simulate
+from jaxem.glm.species import SpeciesFits, fit_species, workspace
 
 
 class Refit(eqx.Module):
     """Draws responses, and new fields if the fit has any, and fits each species to them. Pure."""
 
-    family: glm.Family
-    sites: glm.Sites
+    family: Family
+    sites: Sites
     field_model: FieldModel | None
     field_scales: Float[Array, "J 2"] | None
 
     @full_precision
-    def __call__(self, theta: Float[Array, "J p"], key: PRNGKeyArray) -> glm.SpeciesFits:
+    def __call__(self, theta: Float[Array, "J p"], key: PRNGKeyArray) -> SpeciesFits:
         sites = self.sites
         if self.field_model is None or self.field_scales is None:
-            return glm.fit_species(self.family, glm.simulate(self.family, sites, theta, key))
+            return fit_species(self.family, simulate(self.family, sites, theta, key))
         field_key, key = jax.random.split(key)
         fields = self.field_model.draw(self.field_scales, field_key)
         with_fields = sites._replace(offset=fields if sites.offset is None else sites.offset + fields)
-        drawn = sites._replace(Y=glm.simulate(self.family, with_fields, theta, key).Y)
+        drawn = sites._replace(Y=simulate(self.family, with_fields, theta, key).Y)
         return fit_fields(self.family, drawn, self.field_model)[0]
 
     @property
@@ -42,8 +43,9 @@ class Refit(eqx.Module):
         return workspace(self.family, self.sites, n_basis) + self.family.temporaries * self.sites.Y.nbytes
 
 
-def build_refit(design: Design, field: Field | None, weights: np.ndarray | None, new: NewSites) -> Refit:
-    """Lay out the fit's own survey, whose `weights` are (1, N) or (J, N), for simulation."""
+def build_refit(species: StackedFit, new: NewSites) -> Refit:
+    """Lay out the fit's own sites for simulation."""
+    design, field, weights = species.design, species.field, species.weights
     effects, trials = design.require(new), design.trials_at(new)
     if len(new.X) != design.n_sites:
         raise ValueError(
@@ -58,16 +60,18 @@ def build_refit(design: Design, field: Field | None, weights: np.ndarray | None,
     rows = np.repeat(np.arange(design.n_sites), frequencies.astype(int))
     center = design.scaling.offset_center
     offset = None if new.offset is None else new.offset - (center if np.ptp(center) else center[:1])
-    sites = glm.Sites(
-        effects=effects[rows],  # pyright: ignore[reportArgumentType]
-        X=new.X[rows],  # pyright: ignore[reportArgumentType]
-        Y=np.zeros((design.n_species, len(rows))),  # pyright: ignore[reportArgumentType]
-        offset=None if offset is None else offset[rows].T,
-        trials=None if trials is None else trials[rows].T,  # pyright: ignore[reportArgumentType]
-        weights=None if weights is None or len(weights) == 1 else weights[:, rows] > 0,  # pyright: ignore[reportArgumentType]
-    )
+    layout: dict[str, Any] = {
+        "effects": effects[rows],
+        "X": new.X[rows],
+        "Y": np.zeros((design.n_species, len(rows))),
+        "offset": None if offset is None else offset[rows].T,
+        "trials": None if trials is None else trials[rows].T,
+        "weights": None if weights is None or len(weights) == 1 else weights[:, rows] > 0,
+    }
     spatial: Any = None, None
     if field is not None and design.basis is not None and new.basis is not None:
-        spatial = FieldModel(new.basis[rows], design.basis.spectrum), field.scales  # pyright: ignore[reportArgumentType]
-    arrays = jax.tree.map(lambda array: jax.device_put(np.asarray(array, design.dtype)), (sites, *spatial))
+        spatial = FieldModel._make((new.basis[rows], design.basis.spectrum)), field.scales
+    arrays = jax.tree.map(
+        lambda array: jax.device_put(np.asarray(array, design.dtype)), (Sites(**layout), *spatial)
+    )
     return Refit(design.distribution, *arrays)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxem import results
 from jaxem.assam.design import Design, NewSites
-from jaxem.assam.prediction import Field, predict_mixture
+from jaxem.assam.parameters import SpeciesParameters
+from jaxem.assam.prediction import Field, Mixture, predict
 from jaxem.assam.result import is_empty
 from jaxem.em.status import is_sound
 from jaxem.io.options import check_level
@@ -16,7 +17,7 @@ PREDICTIONS_AT_ONCE = 2**24  # replicates x sites x species; about 130 MB, howev
 
 
 @results.record("assam.Bootstrap")
-class Bootstrap(results.Bootstrap):
+class Bootstrap(SpeciesParameters, results.Bootstrap):
     """Replicates of a fit, with their archetypes in the fit's order.
 
     `interval` takes `"coef"`, `"mixing"`, `"posterior"` and `"intercept"`, and `"species_effects"`,
@@ -47,39 +48,9 @@ class Bootstrap(results.Bootstrap):
     field: Field | None
 
     @property
-    def intercept(self) -> np.ndarray:
-        """The species' intercepts, (n_boot, J)."""
-        return self._own_parameters()["intercept"]
-
-    @property
-    def species_effects(self) -> np.ndarray:
-        """The species' slopes on the species-specific covariates, (n_boot, J, e)."""
-        return self._own_parameters()["species_effects"]
-
-    @property
-    def dispersion(self) -> np.ndarray | None:
-        """The species' dispersions, (n_boot, J); None for a family without one."""
-        return self._own_parameters()["dispersion"]
-
-    @property
-    def power(self) -> np.ndarray | None:
-        """The species' Tweedie powers, (n_boot, J); None for other families."""
-        return self._own_parameters()["power"]
-
-    @property
     def empty(self) -> np.ndarray:
         """Whether each archetype is empty in each replicate, (n_boot, K)."""
         return is_empty(self.mixing, self.design.n_species)
-
-    @property
-    def feature_names(self) -> tuple[str, ...] | None:
-        """The names along the last axis of `coef`."""
-        return self.design.feature_names
-
-    @property
-    def species_names(self) -> tuple[str, ...] | None:
-        """The names of the species."""
-        return self.design.species_names
 
     def predict(self, X: Any, *, by: str = "species", scale: str = "response", **sites: Any) -> np.ndarray:
         """Every replicate's predictions, (n_boot, m, J) or (n_boot, m, K), as from `Fit.predict`."""
@@ -109,24 +80,17 @@ class Bootstrap(results.Bootstrap):
 
         parts = []
         for first in range(0, len(new.X), step):
-            rows = {
-                name: a[first : first + step]
-                for name, a in new._asdict().items()
-                if isinstance(a, np.ndarray)
-            }
-            values = self._predict(new._replace(**rows), by, scale)
+            values = self._predict(new.rows(slice(first, first + step)), by, scale)
             parts.append(self._by_archetype(values, limits) if by == "archetype" else limits(values[sound]))
         lower, upper = np.concatenate(parts, axis=1)
         return lower, upper
 
     def _predict(self, new: NewSites, by: str, scale: str) -> np.ndarray:
         replicates = zip(self.own, self.coef * self.design.scaling.x_scale, self.posterior, strict=True)
-        return np.stack([predict_mixture(self.design, self.field, new, *r, by, scale) for r in replicates])
+        return np.stack([predict(Mixture(self.design, self.field, *r), new, by, scale) for r in replicates])
 
-    def _own_parameters(self) -> dict[str, Any]:
-        return self.design.own_parameters(
-            self.own, self.posterior @ (self.coef * self.design.scaling.x_scale)
-        )
+    def _species_slopes(self) -> np.ndarray:
+        return self.posterior @ (self.coef * self.design.scaling.x_scale)
 
     def _parameters(self) -> dict[str, np.ndarray]:
         own = self._own_parameters()

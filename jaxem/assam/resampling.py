@@ -16,6 +16,7 @@ from jaxem.assam.matching import match
 from jaxem.assam.model import Model
 from jaxem.assam.penalties import Penalty
 from jaxem.assam.problem import ArchetypeJob, Control, Problem
+from jaxem.assam.refit import Refit, build_refit
 from jaxem.assam.replicates import Bootstrap
 from jaxem.assam.result import Fit, is_empty
 from jaxem.em.lanes import Lanes
@@ -59,7 +60,7 @@ class _RefittingModel(Model):
 
 
 class _Full(_Fast):
-    refit: Any
+    refit: Refit
     origin: Float[Array, "J q"]
 
     def draw(self, key: PRNGKeyArray) -> Data:
@@ -128,8 +129,8 @@ def bootstrap(
     model, truth = Model(fit.n_archetypes, solver="blocks"), problem.params(slopes, fit.own, fit.mixing)
     job = _Fast(model, problem.data, truth, penalty, as_key(key))
     if method == "full":
-        refit = fit.species.resampler(
-            X, offset=offset, trials=trials, species_effects=species_effects, coordinates=coordinates
+        refit = build_refit(
+            fit.species, fit.design.read_sites(X, offset, trials, species_effects, coordinates)
         )
         model = _RefittingModel(fit.n_archetypes, refit.workspace)
         job = _Full(model, problem.data, truth, penalty, job.key, refit, problem.cast(problem.origin))

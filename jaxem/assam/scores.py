@@ -1,13 +1,7 @@
 """How well each species is predicted: the log score, AUC and Tjur's R²."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
-
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
 
 def score_species(
@@ -26,8 +20,6 @@ def score_species(
         weights: The sites' frequencies.
         names: The species' names.
     """
-    import pandas as pd
-
     rows = []
     for j in range(Y.shape[1]):
         used = ~np.isnan(Y[:, j]) & (weights > 0)

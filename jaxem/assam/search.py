@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxem.assam import starts, steps
+from jaxem.assam import steps
 from jaxem.assam.approximation import Data
 from jaxem.assam.model import Model
 from jaxem.assam.penalties import clip
@@ -56,7 +56,6 @@ def search(
     Raises:
         FitError: Every start failed, for every number.
     """
-    starts.check_enough_species(max(counts), problem.n_species)
     if isinstance(init, str):
         start, given = init, None
     else:  # a lone start of the user's needs no K-medoids compiled

@@ -94,7 +94,7 @@ class _Point(NamedTuple):
 
 
 class _Marginal(NamedTuple):
-    """A batch of species' marginal likelihoods, as a function of (dispersion, log sd, position of the range)."""
+    """A batch of species' marginal likelihoods, in the dispersion, log sd and position of the range."""
 
     family: Family
     sites: Sites

@@ -9,7 +9,8 @@ import numpy as np
 from jaxem.assam.basis import Basis, build_basis
 from jaxem.assam.design import Design, Scaling, check_responses, read_by_species, read_trials
 from jaxem.assam.spatial import FieldModel
-from jaxem.glm import Family, Sites, get_family, standardise
+from jaxem.glm import Family, get_family
+from jaxem.glm.sites import Sites, standardise
 from jaxem.io.convert import as_frame, column_names
 from jaxem.io.formula import Formula, build_design
 from jaxem.io.messages import listed
@@ -163,8 +164,8 @@ def _check_range(responses: Table, dtype: np.dtype) -> None:
     size = np.fmax(np.fmax.reduce(responses.values, axis=0), -np.fmin.reduce(responses.values, axis=0))
     if (bad := np.flatnonzero((size > limit) | ((size > 0) & (size < 1 / limit)))).size:
         raise ValueError(
-            f"Y reaches {size[bad[0]]:.3g} for species {listed(_names(responses, '')[bad[:1]])}, which is too "
-            f"far from 1 to fit in {dtype.name}. Change its units."
+            f"Y reaches {size[bad[0]]:.3g} for species {listed(_names(responses, '')[bad[:1]])}, which is "
+            f"too far from 1 to fit in {dtype.name}. Change its units."
         )
 
 

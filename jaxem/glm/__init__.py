@@ -2,7 +2,5 @@
 
 from jaxem.glm.family import Family
 from jaxem.glm.registry import get_family
-from jaxem.glm.sites import Sites, simulate, standardise
-from jaxem.glm.species import SpeciesFits, fit_species
 
-__all__ = ["Family", "Sites", "SpeciesFits", "fit_species", "get_family", "simulate", "standardise"]
+__all__ = ["Family", "get_family"]

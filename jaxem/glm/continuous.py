@@ -67,7 +67,7 @@ class Gamma(Family):
         return 0.5 * (dispersion[0] - LOG_TWO_PI) - stirling_error(jnp.exp(dispersion[0])) - jnp.log(y)
 
     def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> tuple[Array, Array]:
-        shape, ratio = jnp.exp(dispersion[0]), y * jnp.exp(-eta)
+        shape, ratio = jnp.exp(dispersion[0]), jnp.exp(jnp.log(y) - eta)
         return shape * (ratio - 1), shape * ratio
 
     def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:

@@ -126,8 +126,7 @@ class Family(eqx.Module):
         (low, high), precision = self.limits, np.finfo(y.dtype)
         if low is None and high is None:
             return y
-        # The square root leaves room to divide by a mean.
         return y.clip(
-            None if low is None else low + float(precision.tiny) ** 0.5,
+            None if low is None else low + float(precision.tiny),
             None if high is None else high - float(precision.epsneg),
         )

@@ -22,7 +22,7 @@ TRUSTED = 1.0
 # A step moves a log dispersion by at most this, since its likelihood flattens out at either end.
 LONGEST_LOG_STEP = 2.0
 # The first inflation of the diagonal of an indefinite information; each failure takes ten times more.
-LEAST_DAMPING = 1e-3
+LEAST_DAMPING = 1e-2
 # In roundings: lets a singular information be factored, and is far below the pivot that counts as singular.
 JITTER = 4
 SINGULAR_PIVOT = 200
@@ -40,6 +40,7 @@ class Ascent(NamedTuple):
     decrement: Float[Array, " J"]
     stalls: Int[Array, " J"]
     n_iter: Int[Array, " J"]
+    indefinite: Bool[Array, " J"]  # whether the last solve failed, so that `trial` is `theta`
     running: Bool[Array, " J"]
     converged: Bool[Array, " J"]
 
@@ -105,7 +106,10 @@ def maximise(
         length = jnp.where(accepted, jnp.minimum(2 * state.length, 1), state.length / 2)
 
         gradient, matrix = at.gradient, at.information
-        joint = (state.decrement < TRUSTED) & (state.damping == 0)
+        relaxed = jnp.where(state.damping > LEAST_DAMPING, state.damping / 10, 0)
+        damping = jnp.where(accepted, relaxed, 10 * state.damping)
+        damping = jnp.where(state.indefinite, jnp.maximum(10 * state.damping, LEAST_DAMPING), damping)
+        joint = (state.decrement < TRUSTED) & (damping == 0)
         if n_scales:
             same_kind = is_scale[:, :, None] == is_scale[:, None, :]
             matrix = jnp.where(same_kind | joint[:, None, None], matrix, 0)
@@ -114,12 +118,10 @@ def maximise(
             gradient, matrix = jnp.where(held, 0, gradient), hold(matrix, held)
         signed = jnp.diagonal(matrix, axis1=1, axis2=2)
         diagonal = jnp.maximum(jnp.abs(signed), jnp.finfo(dtype).tiny ** 0.8)
-        matrix += diagonal_matrices(diagonal * (1 + JITTER * eps + state.damping[:, None]) - signed)
+        matrix += diagonal_matrices(diagonal * (1 + JITTER * eps + damping[:, None]) - signed)
         step, decrement, vague = _solve(matrix, gradient, is_vague)
 
         factored = jnp.isfinite(decrement)
-        relaxed = jnp.where(state.damping > LEAST_DAMPING, state.damping / 10, 0)
-        damping = jnp.where(factored, relaxed, jnp.maximum(10 * state.damping, LEAST_DAMPING))
         decrement = jnp.where(factored, decrement, jnp.inf)
         if n_scales:
             longest = jnp.abs(step[:, :n_scales]).max(axis=1, keepdims=True)
@@ -141,6 +143,7 @@ def maximise(
             decrement,
             stalls,
             n_iter,
+            indefinite=~factored,
             running=state.running & ~converged & ~hopeless & jnp.isfinite(at.value) & (n_iter < MAX_ITER),
             converged=jnp.where(state.running, converged, state.converged),
         )
@@ -159,6 +162,7 @@ def maximise(
         filled(0),
         filled(jnp.inf),
         *counters,
+        filled(0, bool),
         running,
         filled(0, bool),
     )
@@ -166,7 +170,7 @@ def maximise(
 
 
 def _gains(state: Ascent, found: Expansion) -> Bool[Array, " J"]:
-    """Whether the trial is better. Near the maximum the gradients judge, since the values differ by rounding."""
+    """Whether the trial is better. Near the maximum values differ by rounding, so the gradients judge."""
     finite = jnp.isfinite(found.value + found.gradient.sum(axis=1) + found.information.sum(axis=(1, 2)))
     trapezoid = jnp.sum((found.gradient + state.at.gradient) * (state.trial - state.theta), axis=1)
     rounding = 100 * jnp.finfo(found.value.dtype).eps * jnp.abs(found.value)
@@ -175,7 +179,7 @@ def _gains(state: Ascent, found: Expansion) -> Bool[Array, " J"]:
 
 
 def _solve(matrix: Array, gradient: Array, is_vague: Callable[[Array], Array] | None) -> tuple[Array, ...]:
-    """The Newton step, its decrement (NaN if the matrix is not definite), and whether the problem is vague."""
+    """The Newton step, its decrement (NaN for an indefinite matrix), and whether the problem is vague."""
     root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     def divide(right: Array, transpose: bool = False) -> Array:

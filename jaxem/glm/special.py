@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 LOG_TWO_PI = math.log(2 * math.pi)
-# Stirling's series, B_2k / (2k (2k − 1)). From SHIFT on, seven terms are exact in float64.
+# Stirling's series, B_2k / (2k (2k − 1)). From the shift on, seven terms are exact in that dtype.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_SHIFT = 8
+_SHIFT = {"float32": 3, "float64": 8}
 # Below this, nine terms of the exponential series are exact in float64; above it, little cancels.
 _SMALL = 0.1
 _EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(2, 11))
@@ -46,27 +46,29 @@ def _excess_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return excess(*primals), jnp.expm1(*primals) * tangents[0]
 
 
-def _shifted(x: Array) -> tuple[Array, Array, Array]:
-    """Whether x is too small for the series; x there and 1 elsewhere; and where to take the series."""
-    small = x < _SHIFT
-    return small, jnp.where(small, x, 1), jnp.where(small, x + _SHIFT, x)
+def _shifted(x: Array) -> tuple[int, Array, Array, Array]:
+    """The shift; whether x is below it; x there and 1 elsewhere; and where to take the series."""
+    shift = _SHIFT[x.dtype.name]
+    small = x < shift
+    return shift, small, jnp.where(small, x, 1), jnp.where(small, x + shift, x)
 
 
 @jax.custom_jvp
 def stirling_error(x: Array) -> Array:
     """log Γ(x + 1) − (x + ½) log x + x − ½ log 2π, for x > 0."""
-    small, low, high = _shifted(x)
-    rising = math.prod((low + i for i in range(2, _SHIFT)), start=low + 1)
-    recurrence = (high - 0.5) * jnp.log(high) - (low + 0.5) * jnp.log(low) - _SHIFT - jnp.log(rising)
+    shift, small, low, high = _shifted(x)
+    rising = math.prod((low + i for i in range(2, shift)), start=low + 1)
+    # Logs of ratios keep the terms small. A species' sites share this error, so it adds up.
+    recurrence = (low + 0.5) * jnp.log(high / low) - shift - jnp.log(rising / high ** (shift - 1))
     return _polynomial(_STIRLING, 1 / (high * high)) / high + jnp.where(small, recurrence, 0)
 
 
 @stirling_error.defjvp
 def _stirling_error_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    small, low, high = _shifted(*primals)
+    shift, small, low, high = _shifted(*primals)
     inverse_square = 1 / (high * high)
     series = -inverse_square * _polynomial([(2 * k + 1) * c for k, c in enumerate(_STIRLING)], inverse_square)
-    recurrence = jnp.log(high / low) - 0.5 / high - 0.5 / low - sum(1 / (low + i) for i in range(1, _SHIFT))
+    recurrence = jnp.log(high / low) - 0.5 / high - 0.5 / low - sum(1 / (low + i) for i in range(1, shift))
     return stirling_error(*primals), (series + jnp.where(small, recurrence, 0)) * tangents[0]
 
 

@@ -91,9 +91,8 @@ def set_up(family: Family, sites: Sites) -> Setup:
     variance = sites.weigh(jnp.square(Y - mean[:, None])).sum(axis=1) / total
     if not family.discrete:
         surveyed = True if sites.weights is None else sites.weights > 0
-        informative = jnp.where(surveyed, Y, -jnp.inf).max(axis=1) > jnp.where(surveyed, Y, jnp.inf).min(
-            axis=1
-        )
+        highest = jnp.where(surveyed, Y, -jnp.inf).max(axis=1)
+        informative = highest > jnp.where(surveyed, Y, jnp.inf).min(axis=1)
         if family.link != "identity":
             mean = jnp.where(mean > 0, mean, NEVER_SEEN_MEAN)
 
@@ -145,11 +144,20 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
     sites = setup.informative_only(family, sites)
 
     def attempt(index: Array, fits: SpeciesFits) -> SpeciesFits:
-        """The plain fit, and then a ridged one of the species that it left unconverged."""
+        """The plain fit (0), and then a ridged one (1) of the species that it left unconverged.
+
+        With several dispersion parameters a first fit (−1) holds all but one. Far from the maximum the others
+        would run to where the likelihood has spurious peaks, as a Tweedie power does towards 1.
+        """
         pending = ~fits.converged
         ridged = pending & (index > 0)
         ridge = jnp.where(ridged[:, None], setup.ridge, 0)
-        bounds = setup.bounds(family, ridged) if q else None
+        bounds, start = setup.bounds(family, ridged), setup.start
+        if q > 1:
+            position = jnp.arange(start.shape[1])[None]
+            fixed = (index < 0) & (position > 0) & (position < q)
+            bounds = jnp.where(fixed, start, bounds[0]), jnp.where(fixed, start, bounds[1])
+            start = jnp.where(index == 0, fits.theta, start)
 
         def evaluate(theta: Array, _: None) -> tuple[Expansion, None]:
             return add_ridge(expand(family, sites, columns, theta), theta - setup.anchor, ridge), None
@@ -159,7 +167,7 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
             return ~ridged & (jnp.sum((root @ spread) * root, axis=(1, 2)) > RUNAWAY_ERROR**2)
 
         end = newton.maximise(
-            evaluate, setup.start, running=pending, n_scales=q, bounds=bounds, is_vague=is_vague
+            evaluate, start, running=pending, n_scales=q, bounds=bounds if q else None, is_vague=is_vague
         )
         information, converged = end.at.information, end.converged
         if q:
@@ -168,6 +176,7 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
             converged &= jnp.isfinite(jnp.linalg.cholesky(information)).all(axis=(1, 2))
             # A measurement's dispersion reaches its bound only when the covariates fit it exactly.
             converged &= family.discrete | ridged | ~held[:, 0]
+            converged &= index >= 0
         maxima = end.at.value + 0.5 * jnp.sum(ridge * (end.theta - setup.anchor) ** 2, axis=1)
         found = SpeciesFits(end.theta, information, maxima, ridged, converged, fits.n_iter + end.n_iter)
         return newton.by_row(pending, found, fits)
@@ -176,7 +185,7 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
     blank = SpeciesFits(
         setup.start, diagonal_matrices(setup.ridge), jnp.zeros_like(setup.unit), no, no, no.astype(jnp.int32)
     )
-    fits = jax.lax.fori_loop(0, 2, attempt, blank)
+    fits = jax.lax.fori_loop(-1 if q > 1 else 0, 2, attempt, blank)
     maxima = fits.maxima + constant(family, sites)
     return fits._replace(
         information=newton.by_row(fits.converged, fits.information, blank.information),

@@ -29,7 +29,26 @@ def load(shared, name):
     if reference["family"] == "binomial":
         options["trials"] = 8
     X = (X - X.mean()) / X.std() if source == "mite" else X
-    return X, pd.read_csv(shared / "data" / species), options, reference["fit"]
+    return X, pd.read_csv(shared / "data" / species), options, reference | reference["fit"]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_species_fits_are_rs(shared, name, dtype):
+    X, Y, options, answer = load(shared, name)
+    fit = assam.stacked(X, Y, family=options["family"], trials=options.get("trials"))
+    q, d = fit.n_own - 1, X.shape[1]
+    assert fit.converged and not fit.ridged.any() and fit.coef.dtype == dtype
+    found = np.c_[fit.intercept, fit.coef, fit.theta[:, :q]]
+    assert_allclose(found, answer["species"]["theta"], atol=2e-4 if dtype == np.float32 else 5e-5)
+    assert_allclose(fit.maxima, answer["species"]["max_loglik"], rtol=3e-6, atol=1e-4)
+
+    # R orders its parameters as intercept, slopes, dispersion, for the covariates as given.
+    scaling, to_working = fit.design.scaling, np.zeros((q + 1 + d, q + 1 + d))
+    to_working[:q, 1 + d :] = np.eye(q)
+    to_working[q, : 1 + d] = np.r_[1, scaling.x_center]
+    to_working[q + 1 :, 1 : 1 + d] = np.diag(scaling.x_scale)
+    expected = np.array(answer["species"]["information_of_first_three"])
+    assert_allclose(to_working.T @ fit.information[:3] @ to_working, expected, atol=2e-4 * expected.max())
 
 
 @pytest.mark.parametrize("name", FILES)

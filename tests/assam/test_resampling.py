@@ -113,9 +113,10 @@ def test_an_empty_archetype_has_no_interval():
     assert np.isfinite(lower[:2]).all() and np.isnan(lower[2]).all()
 
 
-def test_penalised_replicates_repeat_the_selection_within_the_bounds():
+@pytest.mark.parametrize("method", ["fast", "full"])
+def test_penalised_replicates_repeat_the_selection_within_the_bounds(method):
     fit = assam.fit(X, Y, 3, penalty="bar", strength=0.01, bounds=(-0.85, None))
-    boot = assam.bootstrap(fit, n_boot=100)
+    boot = assam.bootstrap(fit, X, n_boot=100, method=method)
     dropped = np.mean(boot.coef == 0, axis=0)
     assert (fit.coef == 0).any() and boot.coef.min() >= -0.85
     assert np.all((dropped[fit.coef == 0] > 0.6) & (dropped[fit.coef == 0] < 1))

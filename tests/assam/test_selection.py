@@ -45,6 +45,12 @@ def test_selection_has_the_fit_and_the_criteria_of_every_count():
     )
 
 
+def test_bic_sites_counts_sites_by_their_weights():
+    weights = np.arange(N_SITES) % 4
+    table = assam.select(X, Y, COUNTS, n_starts=4, sample_weight=weights).selection
+    assert_allclose(table.bic_sites, -2 * table.loglik + table.df * np.log(N_SPECIES * weights.sum()))
+
+
 def test_other_counts_up_to_the_same_largest_compile_nothing(compilations):
     assam.select(X, Y, COUNTS, n_starts=4)
     with compilations() as count:
