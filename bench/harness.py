@@ -1,5 +1,7 @@
 """What every benchmark shares: the cores, the clock, the data and the R peers."""
 
+import ctypes
+import gc
 import json
 import os
 import platform
@@ -89,4 +91,33 @@ def run_r(script: str | Path, *args: Any) -> Any:
     done = subprocess.run(["Rscript", str(path), *map(str, args)], capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{path.name} failed:\n{done.stderr}")
+    return json.loads(done.stdout.strip().splitlines()[-1])
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def extra_bytes(function: Callable[[], Any]) -> int:
+    """The most memory that a call holds beyond what was in use before it. It needs Linux."""
+
+    def status(field: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = status("VmRSS")
+    function()
+    return status("VmHWM") - before
+
+
+def in_new_process(module: str, *args: Any) -> Any:
+    """Run a benchmark module with nothing compiled yet, and parse the JSON on its last line."""
+    command = [sys.executable, "-m", module, *map(str, args)]
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.strip().splitlines()[-1])

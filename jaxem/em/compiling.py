@@ -9,12 +9,16 @@ import jax
 
 from jaxem.em.plan import local_devices
 
-# For CPUs. The older emitters, in one module, compile about twice as fast and run as fast.
+# For CPUs. The older emitters, in one module and with fewer LLVM passes, compile several times as fast as the
+# defaults, and their code runs as fast.
 CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
+# The releases of JAX on which `one_kernel` has been checked.
+ONE_KERNEL_VERSIONS = {(0, 10)}
 
 
 @functools.cache
@@ -37,3 +41,16 @@ def _jit_for(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
 def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, compiled with these options. JAX takes them only outside any other `jit`."""
     return _jit_for(function, local_devices()[0].platform)
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have XLA compile a CPU loop of elementwise steps as one kernel, not as a kernel for every step.
+
+    XLA does this itself only for loops of under a kilobyte. Its mark for them is no stable interface, so
+    other versions of JAX than those it was checked on run the plain loop, with the same results.
+    """
+    if jax.__version_info__[:2] not in ONE_KERNEL_VERSIONS:
+        return function
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[return-value]

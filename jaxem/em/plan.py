@@ -15,8 +15,8 @@ WIDEST_ON_CPU = 128
 BATCHES_IN_CHUNK = 16
 # The last lanes of a chunk run in a batch this many times narrower.
 TAIL_RATIO = 4
-# A narrower batch is a second compilation. It pays only when a full one has this much to work on.
-TAIL_WORTH_BYTES = 2**20
+# A narrower batch is a second compilation. It pays only when a full one has more lanes and bytes than this.
+TAIL_WORTH_LANES, TAIL_WORTH_BYTES = 16, 2**20
 # A second thread pays only when each has this much to work on.
 THREAD_WORTH_BYTES = 2**18
 # Assumed where the machine does not say how much memory it has.
@@ -132,5 +132,5 @@ def make_plan(n_lanes: int, size: Footprint, budget: int, width: int | None) -> 
     chunk = _ceil(share, _ceil(share, largest))
     batches = _ceil(chunk, widest)
     full = _ceil(chunk, batches)
-    has_tail = full >= 2 * TAIL_RATIO and full * active >= TAIL_WORTH_BYTES
+    has_tail = full > TAIL_WORTH_LANES and full * active >= TAIL_WORTH_BYTES
     return Plan(devices, threads, full * batches, (full, full // TAIL_RATIO) if has_tail else (full,))

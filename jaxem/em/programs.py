@@ -122,6 +122,17 @@ def _over_chunk(function: Callable[..., Any], plan: Plan, *batched: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(plan.chunk, *leaf.shape[2:]), results)
 
 
+def _put_back(chunk: step.State, slots: Array, batch: step.State) -> step.State:
+    matches = jnp.arange(len(chunk.status))[:, None] == slots
+    taken, source = matches.any(axis=1), (matches * jnp.arange(len(slots))).sum(axis=1)
+
+    def put(all_: Array, some: Array) -> Array:
+        # A scatter compiles to a loop of its own, which a value for each lane does not need.
+        return jnp.where(taken, some[source], all_) if all_.ndim == 1 else all_.at[slots].set(some)
+
+    return jax.tree.map(put, chunk, batch)
+
+
 def _advance(
     signature: Signature, common: tuple[list[Any], Round], own: OwnData, chunk: step.State, slots: Array
 ) -> tuple[step.State, tuple[Array, Array, Array]]:
@@ -140,7 +151,7 @@ def _advance(
 
     trace = jnp.zeros((LONGEST_ROUND, width), state.objective.dtype)
     _, state, trace = jax.lax.while_loop(goes_on, body, (jnp.int32(0), state, trace))
-    chunk = state if whole else jax.tree.map(lambda all_, some: all_.at[slots].set(some), chunk, state)
+    chunk = state if whole else _put_back(chunk, slots, state)
     return chunk, (trace.T, state.n_iter, state.status)
 
 

@@ -46,9 +46,7 @@ def lasso_path(data: Data, form: Form, key: PRNGKeyArray | None = None, jitter: 
     def descend(path: Path, progress: Array) -> tuple[Path, None]:
         end = jnp.minimum(first, last * jnp.sqrt(data.squares(path.fitted) / design.n_obs))
         thresholds = loads * first ** (1 - progress) * end**progress
-        z, effects, fitted, _ = sweep(
-            data, path.effects, path.fitted, thresholds, lambda t: t, _soft_threshold, form
-        )
+        z, effects, fitted, _ = sweep(data, path.effects, path.fitted, thresholds, _soft_threshold, form)
         joins = (path.priority == 0) & ((effects != 0) | (progress == 1))
         return Path(effects, fitted, z, jnp.where(joins, jnp.abs(z) * inverse(loads), path.priority)), None
 

@@ -5,7 +5,6 @@ density proportional to √a_k exp(−a_k z² / 2σ²), and shrinks z by the fac
 `jaxem.ash.posterior` with the logarithms taken out, since it runs for every coordinate of every sweep.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -44,21 +43,15 @@ def occupied(grid: Float[Array, " K"], mixing: Float[Array, " K"]) -> Float[Arra
     return jnp.minimum(grid, jnp.max(jnp.where(has_weight, grid, 0)))
 
 
-def tabulate(
-    w: Float[Array, " size"], grid: Float[Array, " K"]
-) -> tuple[Float[Array, "size K"], Float[Array, " size"]]:
-    """√a_k for each column of a block, and its last component's a."""
-    return jax.lax.rsqrt(1 + w[:, None] * grid), 1 / (1 + w * grid[-1])
-
-
 def posterior_mean(
-    z: Float[Array, ""], table: tuple[Float[Array, " K"], Array], mixing: Float[Array, " K"], sigma2: Array
+    z: Float[Array, ""], w: Float[Array, ""], mixing: Float[Array, " K"], grid: Array, sigma2: Array
 ) -> tuple[Float[Array, ""], Float[Array, " K"]]:
-    """E[effect | z] for one column, and its components' densities over the factor that `log_factors` gives."""
-    roots, widest = table
-    likelihoods = roots * jnp.exp(z**2 / (2 * sigma2) * (widest - roots**2))
+    """E[effect | z] for one column, and its components' densities over the factor of `log_factors`."""
+    # A division and a square root, since XLA does not vectorise a float64 rsqrt on most processors.
+    a = 1 / (1 + w * grid)
+    likelihoods = jnp.sqrt(a) * jnp.exp(z**2 / (2 * sigma2) * (a[-1] - a))
     joint = mixing * likelihoods
-    return z * jnp.sum(joint * (1 - roots**2)) / jnp.sum(joint), likelihoods
+    return z * jnp.sum(joint * (1 - a)) / jnp.sum(joint), likelihoods
 
 
 def log_factors(

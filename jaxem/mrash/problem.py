@@ -17,7 +17,7 @@ from jaxem.mrash.operators import as_operator
 from jaxem.mrash.settings import Settings, visits_in_order
 
 # Lanes in a CPU batch that shares X: enough for efficient matrix products, few enough to stay in cache.
-SHARED_WIDTH = 32
+SHARED_WIDTH = 16
 # The Gram matrix is used from this many rows, if there are this many for each column, up to this many columns;
 # beyond that, factoring it costs more than the sweeps save.
 GRAM_ROWS, GRAM_RATIO, GRAM_COLUMNS = 1000, 4, 2000

@@ -10,8 +10,8 @@ from jaxem.mrash.prior import DEFAULT_GRID
 from jaxem.mrash.steps import Model
 from jaxem.results import Record, record
 
-# Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat; the other methods leave about that gain.
-DEFAULT_TOL = {"accelerated": 1e-3, "em": 1e-8, "gradient": 1e-6}
+# Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat. Accelerated runs leave about 0.01.
+DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": 1e-6}
 DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000}
 # Fixed weights may miss a sum of 1 by this much, as rounded ones do.
 MIXING_SLACK = 1e-3

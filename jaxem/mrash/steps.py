@@ -57,7 +57,7 @@ class Stats(NamedTuple):
     coef: Float[Array, " p"]
     fitted: Float[Array, " n"]
     estimates: Float[Array, " p"]
-    likelihoods: Float[Array, "K padded"]  # in the sweep's order
+    likelihoods: Float[Array, "padded K"]  # in the sweep's order
     mixing: Float[Array, " K"]  # the mean responsibilities
     squares: Float[Array, ""]  # ‖r‖² + Σ w b (z − b)
 
@@ -89,7 +89,7 @@ def _refit_weights(data: Data, likelihoods: Array, mixing: Array) -> Array:
     shares = _column_shares(data)
 
     def step(_: Any, mixing: Array) -> Array:
-        mixing = mixing * (likelihoods @ (shares / (mixing @ likelihoods))) ** WEIGHT_POWER
+        mixing = mixing * ((shares / (likelihoods @ mixing)) @ likelihoods) ** WEIGHT_POWER
         return mixing / mixing.sum()
 
     return jax.lax.fori_loop(0, WEIGHT_STEPS, step, mixing)
@@ -165,16 +165,15 @@ class Model(eqx.Module):
             params.coef * design.norms,
             params.fitted,
             design.w,
-            lambda w: prior.tabulate(w, grid),
-            lambda z, table: prior.posterior_mean(z, table, mixing, sigma2),
+            lambda z, w: prior.posterior_mean(z, w, mixing, grid, sigma2),
             self.sweep,
         )
-        likelihoods = likelihoods.reshape(-1, len(grid)).T
-        marginals, residual_squares = mixing @ likelihoods, data.squares(fitted)
+        likelihoods = likelihoods.reshape(-1, len(grid))
+        marginals, residual_squares = likelihoods @ mixing, data.squares(fitted)
         elbo = jnp.sum(prior.log_factors(z, design.w, grid, sigma2) + (z - effects) ** 2 / (2 * sigma2))
         elbo += jnp.sum(jnp.log(marginals))
         elbo -= design.n_obs / 2 * jnp.log(2 * math.pi * sigma2) + residual_squares / (2 * sigma2)
-        responsibilities = mixing * (likelihoods @ (_column_shares(data) / marginals))
+        responsibilities = mixing * ((_column_shares(data) / marginals) @ likelihoods)
         stats = Stats(
             coef=effects * inverse(design.norms),
             fitted=fitted,

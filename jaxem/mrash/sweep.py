@@ -6,6 +6,7 @@ residual up to date. The iterates are those of the column-by-column loop, and un
 matrix products over all lanes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,13 +14,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxem.em.compiling import one_kernel
 from jaxem.mrash.data import Data, inverse
 
 Form = Literal["auto", "sequential", "parallel"]
-# Maps z, and the slice of a table that belongs to its column, to the new effect and a by-product.
-Rule = Callable[[Array, Any], tuple[Array, Any]]
-# Maps the values of a block's columns to a rule's table, with a leading axis for the columns.
-Tabulate = Callable[[Array], Any]
+# Maps z, and a value that belongs to its column, to the new effect and a by-product.
+Rule = Callable[[Array, Array], tuple[Array, Any]]
 
 # Before they settle, the parallel form's guesses can grow without bound. They are clipped at this many times
 # the block's scale, far beyond any true step, so that they never overflow.
@@ -27,32 +27,34 @@ GUESS_LIMIT = 1e4
 
 
 def _sequential(
-    rule: Rule, table: Any, correlations: Array, z: Array, old: Array
+    rule: Rule, values: Array, correlations: Array, z: Array, old: Array
 ) -> tuple[Array, Array, Any]:
     def update(z: Array, column: tuple[Any, ...]) -> tuple[Array, tuple[Array, Any]]:
-        j, entry, later, old = column
+        j, value, later, old = column
         new, note = rule(
-            jax.lax.dynamic_index_in_dim(z, j, keepdims=False, allow_negative_indices=False), entry
+            jax.lax.dynamic_index_in_dim(z, j, keepdims=False, allow_negative_indices=False), value
         )
         return z - later * (new - old), (new, note)
 
-    z, (new, notes) = jax.lax.scan(update, z, (jnp.arange(len(z)), table, correlations, old))
+    z, (new, notes) = jax.lax.scan(update, z, (jnp.arange(len(z)), values, correlations, old))
     return z, new, notes
 
 
-def _parallel(rule: Rule, table: Any, correlations: Array, z: Array, old: Array) -> tuple[Array, Array, Any]:
+def _parallel(
+    rule: Rule, values: Array, correlations: Array, z: Array, old: Array
+) -> tuple[Array, Array, Any]:
     """The same result, as the fixed point of a triangular system. Round k makes the first k effects exact."""
     scale = jnp.max(jnp.abs(z) + jnp.abs(old))
 
     def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         rounds, _, guess, _ = carry
         estimates = z - (guess - old) @ correlations
-        new = jnp.clip(jax.vmap(rule)(estimates, table)[0], -GUESS_LIMIT * scale, GUESS_LIMIT * scale)
+        new = jnp.clip(jax.vmap(rule)(estimates, values)[0], -GUESS_LIMIT * scale, GUESS_LIMIT * scale)
         return rounds + 1, estimates, new, jnp.max(jnp.abs(new - guess)) > jnp.finfo(z.dtype).eps * scale
 
     start = (jnp.int32(0), z, old, jnp.asarray(True))
     estimates = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < len(z)), refine, start)[1]
-    return estimates, *jax.vmap(rule)(estimates, table)
+    return estimates, *jax.vmap(rule)(estimates, values)
 
 
 def sweep(
@@ -60,7 +62,6 @@ def sweep(
     effects: Float[Array, " p"],
     fitted: Float[Array, " n"],
     columns: Float[Array, " p"],
-    tabulate: Tabulate,
     rule: Rule,
     form: Form,
 ) -> tuple[Float[Array, " p"], Float[Array, " p"], Float[Array, " n"], Any]:
@@ -71,17 +72,15 @@ def sweep(
     design, matrix = data.design, data.design.matrix
 
     def update(*args: Array) -> tuple[Array, Array, Any]:
-        def using(method: Callable[..., Any]) -> Callable[..., Any]:
-            return lambda values, *rest: method(rule, tabulate(values), *rest)
-
+        sequential, parallel = (functools.partial(method, rule) for method in (_sequential, _parallel))
         if form == "auto":
-            return jax.lax.platform_dependent(*args, cpu=using(_sequential), default=using(_parallel))
-        return using(_sequential if form == "sequential" else _parallel)(*args)
+            return jax.lax.platform_dependent(*args, cpu=one_kernel(sequential), default=parallel)
+        return (sequential if form == "sequential" else parallel)(*args)
 
     def visit(residual: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Any]]:
         x, correlations, to_unit, values, old = block
         weighted = design.rows.scale(design.rows.project(residual))
-        z, new, notes = update(values, correlations, old + to_unit * (weighted @ x.T), old)
+        z, new, notes = update(values, correlations, old + to_unit * (x @ weighted), old)
         return residual - (to_unit * (new - old)) @ x, (z, new, notes)
 
     by_column = (matrix.split(vector) for vector in (inverse(design.norms), columns, effects))
