@@ -14,7 +14,7 @@ from jaxem.classic.binomial_mixture.model import Params
 from jaxem.io.options import check_count, check_level
 from jaxem.io.tables import as_array
 from jaxem.plot._arguments import check_kind, position
-from jaxem.plot._style import CURVE_POINTS, add_legend, colours, get_axes
+from jaxem.plot._style import CURVE_POINTS, add_colour_bar, add_legend, colours, get_axes
 
 # The grid stays this far from 0 and 1, where the log-likelihood can be minus infinity.
 _EDGE = 0.005
@@ -91,7 +91,7 @@ def likelihood_surface(
     levels = np.unique(np.quantile(loglik, 1 - np.linspace(0, 0.95, 14) ** 2))
     shades = np.linspace(0.45, 1, len(levels))
     surface = ax.contourf(side, side, loglik, levels, colors=[str(shade) for shade in shades], extend="min")
-    ax.figure.colorbar(surface, ax=ax, label="log-likelihood", format="%.1f")
+    add_colour_bar(ax, surface, label="log-likelihood", format="%.1f")
     for path, colour in zip(np.stack(paths, axis=1), colours(len(paths[0])), strict=True):
         ax.plot(*path.T, ".-", color=colour, label=f"EM from ({path[0, 0]:.2g}, {path[0, 1]:.2g})")
         ax.plot(*path[0], "o", color=colour)

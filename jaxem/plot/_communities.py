@@ -62,7 +62,7 @@ def archetypes(
         ax.plot(coef, rows, "o", color=colour, markersize=5, label=archetype_label(fit, k))
         ax.plot(coef[coef == 0], rows[coef == 0], "o", color=colour, markersize=5, markerfacecolor="white")
     for row in range(1, d, 2):
-        ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.12, linewidth=0, zorder=0)
+        ax.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.22, linewidth=0, zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
     name_rows(ax, names_or_numbers(fit.feature_names, d, "x"))
     ax.set_xlabel(label)

@@ -10,7 +10,7 @@ from jaxem.io.options import check_count, check_level
 from jaxem.io.tables import as_matrix
 from jaxem.mrash.trend import TrendFit
 from jaxem.plot._arguments import check_bootstrap, check_kind, names_or_numbers, one_response, positions
-from jaxem.plot._style import GREY, add_legend, count_along_x, get_axes, name_rows, plain
+from jaxem.plot._style import GREY, add_legend, count_along_x, get_axes, legend_label, name_rows, plain
 
 # Up to this many coefficients each get a named row.
 _MOST_ROWS = 30
@@ -30,6 +30,7 @@ def coefficients(
     *,
     top: int | None = None,
     mark: Any = (),
+    mark_label: str = "marked",
     level: float = 0.95,
     response: Any = None,
     ax: Axes | None = None,
@@ -41,6 +42,7 @@ def coefficients(
         boot: A bootstrap of a Mr.ASH fit, whose percentile intervals then replace the credible ones.
         top: Show only this many, the largest in absolute value first.
         mark: Features to ring, such as those known to have an effect.
+        mark_label: What the legend calls them.
         level: The intervals' coverage.
         response: Which response, if there are several.
     """
@@ -65,8 +67,12 @@ def coefficients(
     ax.plot(*points, "o", color="C0", markersize=5 if in_rows else 2.5, label="posterior mean")
     if marked[shown].any():
         ring: dict[str, Any] = {"color": "C3", "fillstyle": "none", "markersize": 10}
-        ax.plot(*points[:, marked[shown]], "o", label="marked", **ring)
+        ax.plot(*points[:, marked[shown]], "o", label=legend_label(mark_label), **ring)
     (ax.axvline if in_rows else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=0)
+    # The axis spans a standard error at least. Otherwise a fit of pure noise would be magnified into peaks.
+    reach = _typical_error(fit, r)
+    ax.update_datalim([(-reach, 0), (reach, 0)] if in_rows else [(0, -reach), (0, reach)])
+    ax.autoscale_view()
     if in_rows:
         name_rows(ax, [names[j] for j in shown])
         ax.set_xlabel("coefficient")
@@ -75,6 +81,17 @@ def coefficients(
         ax.set(xlabel="position of the feature", ylabel="coefficient")
     add_legend(ax)
     return ax
+
+
+def _typical_error(fit: Any, r: Any) -> float:
+    """The median standard error of the estimates before shrinkage."""
+    if isinstance(fit, mrash.Fit):
+        norms = fit.column_norms[r]
+        errors = np.sqrt(np.asarray(fit.sigma2)[r]) / norms[norms > 0]
+    else:
+        errors = fit.standard_errors[r]
+    errors = errors[np.isfinite(errors)]
+    return float(np.median(errors)) if errors.size else 0.0
 
 
 def _name_peaks(ax: Axes, coef: np.ndarray, peaks: np.ndarray, names: list[str]) -> None:

@@ -14,12 +14,21 @@ from jaxem.io.options import check_choice
 from jaxem.io.tables import as_matrix, as_vector, check_rows, match_columns
 from jaxem.plot._arguments import check_bootstrap, check_kind, names_or_numbers, position, positions
 from jaxem.plot._communities import archetype_label
-from jaxem.plot._style import CURVE_POINTS, GREY, add_legend, colours, get_axes, legend_label, plain
+from jaxem.plot._style import (
+    CURVE_POINTS,
+    GREY,
+    add_colour_bar,
+    add_legend,
+    colours,
+    get_axes,
+    legend_label,
+    plain,
+)
 
 # Beyond this many points, a vector file stores them as a bitmap.
 _MOST_VECTOR_POINTS = 5000
-# The area that a map's dots share, and the limits of one dot's, in square points.
-_MAP_INK, _DOT_AREAS = 30_000, (2, 70)
+# The share of a map that its dots cover, and the limits of one dot's area in square points.
+_MAP_INK, _DOT_AREAS = 0.25, (2, 70)
 # The share of the space between two levels of a factor over which the groups are spread.
 _SPREAD = 0.6
 
@@ -136,6 +145,18 @@ def _scale_name(scale: str) -> str:
     return "linear predictor" if scale == "link" else "mean response"
 
 
+def _spans(places: np.ndarray) -> np.ndarray:
+    """A map's width and height. A straight transect is given some breadth."""
+    spans = np.ptp(places, axis=0)
+    return np.maximum(spans, spans.max() / 100 or 1)
+
+
+def _dot_area(ax: Axes, spans: np.ndarray, count: int) -> float:
+    """A size of dot that suits the map's own area, which for a long survey is far less than the axes'."""
+    points_per_unit = np.min(ax.bbox.size * 72 / ax.figure.dpi / spans)
+    return float(np.clip(_MAP_INK * spans.prod() * points_per_unit**2 / count, *_DOT_AREAS))
+
+
 def site_map(
     values: Any, coordinates: Any, *, label: str | None = None, signed: bool = False, ax: Axes | None = None
 ) -> Axes:
@@ -152,16 +173,18 @@ def site_map(
     if places.values.shape[1] != 2:
         raise ValueError(f"coordinates must have 2 columns for a map, but it has {places.values.shape[1]}.")
     seen, ax = ~np.isnan(table.values), get_axes(ax)
+    spans = _spans(places.values)
     reach = np.abs(table.values[seen]).max(initial=0) or 1
     style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach} if signed else {}
-    style |= {"s": np.clip(_MAP_INK / len(seen), *_DOT_AREAS), "rasterized": len(seen) > _MOST_VECTOR_POINTS}
+    style |= {"s": _dot_area(ax, spans, len(seen)), "rasterized": len(seen) > _MOST_VECTOR_POINTS}
     dots = ax.scatter(*places.values[seen].T, c=table.values[seen], linewidths=0, **style)
     ax.plot(*places.values[~seen].T, "x", color=GREY, markersize=4)
     label = (table.columns or [""])[0] if label is None else label
-    ax.figure.colorbar(dots, ax=ax, label=plain(label))
+    add_colour_bar(ax, dots, label=plain(label))
     x_name, y_name = map(plain, places.columns or ("x", "y"))
     ax.set(xlabel=x_name, ylabel=y_name)
     ax.set_aspect("equal")
+    ax.margins(*(0.04 * spans.max() / spans))
     return ax
 
 

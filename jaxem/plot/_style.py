@@ -47,7 +47,7 @@ def legend_label(name: Any) -> str:
 def add_legend(ax: Axes, title: Any = None, *, beside: bool = False) -> None:
     """List whatever has a label."""
     count = len(ax.get_legend_handles_labels()[1])
-    place: dict[str, Any] = {"framealpha": 0.8, "edgecolor": "none"}
+    place: dict[str, Any] = {}
     if beside or count > _MOST_INSIDE:
         place |= {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-count // _COLUMN_LENGTH)}
     if count:
@@ -63,6 +63,11 @@ def colours(count: int) -> list[Any]:
     if count <= paired.N:
         return [paired(k) for k in np.r_[0 : paired.N : 2, 1 : paired.N : 2][:count]]
     return list(mpl.colormaps["turbo"](np.linspace(0, 1, count)))
+
+
+def add_colour_bar(ax: Axes, coloured: Any, **options: Any) -> None:
+    """A colour bar as tall as the axes, however far a fixed aspect has shrunk them."""
+    ax.figure.colorbar(coloured, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **options)
 
 
 def name_rows(ax: Axes, names: Iterable[Any]) -> None:

@@ -6,16 +6,23 @@ from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxem import ash, mrash, plot
-from jaxem.mrash.trend import trend_filter
 from tests.plot.drawn import DOLLARS, legend, line, rows, segments, texts
 
 
 def test_many_coefficients_are_drawn_by_position_with_credible_intervals(regression):
-    ax = plot.coefficients(regression, response=0, mark="v30", level=0.8)
+    ax = plot.coefficients(regression, response=0, mark="v30", mark_label="causal", level=0.8)
     assert_array_equal(line(ax, "posterior mean"), [np.arange(40), regression.coef[0]])
-    assert_array_equal(line(ax, "marked"), [[30], [regression.coef[0, 30]]])
+    assert_array_equal(line(ax, "causal"), [[30], [regression.coef[0, 30]]])
     assert_array_equal(segments(ax.collections[0])[:, :, 1].T, np.array(regression.interval(0.8))[:, 0])
     assert {DOLLARS, "v30", "80% credible interval"} <= set(texts(ax))
+
+
+def test_coefficients_shrunk_to_nothing_are_not_magnified_into_named_peaks(regression):
+    tiny = {name: 1e-9 * getattr(regression, name) for name in ("coef", "estimates")}
+    null = dataclasses.replace(regression, mixing=np.tile(np.eye(20)[0], (2, 1)), **tiny)
+    ax = plot.coefficients(null, response=0)
+    assert ax.get_ylim()[1] == pytest.approx(80**-0.5, rel=0.3)
+    assert not ax.texts
 
 
 def test_the_top_coefficients_get_named_rows_and_bootstrap_intervals(regression, traits, reloaded):
@@ -68,7 +75,7 @@ def test_ridge_is_matched_to_a_normal_prior(regression):
 
 def test_a_trend_has_a_tick_between_the_points_of_its_step(reloaded):
     y = 5.0 * (np.arange(60) >= 20) + 0.3 * np.random.default_rng(0).normal(size=60)
-    fit = reloaded(trend_filter(y, order=0))
+    fit = reloaded(mrash.trend_filter(y, order=0))
     ax = plot.trend(fit, y)
     assert legend(ax) == ["data", "trend", "knots"]
     assert_array_equal([line(ax, "data")[1], line(ax, "trend")[1]], [y, fit.trend])
