@@ -1,0 +1,302 @@
+"""scikit-learn estimators for Mr.ASH, the Gaussian mixture and k-means. They need the `sklearn` extra.
+
+Parameters mean what they do in each model's `fit`, except that `random_state` stands in for `key`. A fitted
+estimator holds the full jaxem fit in `result_`.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+try:
+    from sklearn import base
+    from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "jaxem.sklearn needs scikit-learn 1.6 or later. Install jaxem's `sklearn` extra, or "
+        "`pip install -U scikit-learn`."
+    ) from error
+
+from jaxem import mrash
+from jaxem.classic import gaussian_mixture, kmeans
+from jaxem.classic.gaussian_mixture.model import VARIANCE_FLOOR
+from jaxem.io.options import check_count
+from jaxem.io.tables import as_weights, check_rows
+
+__all__ = ["GaussianMixture", "KMeans", "MrASHRegressor"]
+
+# Up to this many rows an iteration's cost is all overhead, so smaller data sets share one compiled size.
+_FEWEST_ROWS = 256
+# Compiled sizes between a number of rows and its double. Filling up to one adds at most 6% of work.
+_SIZES_PER_DOUBLING = 16
+_FLOATS = (np.float64, np.float32)
+
+
+def _row_keys(X: Any, y: np.ndarray | None) -> np.ndarray:
+    """A sortable value for each row, equal only where the rows are."""
+    if not sparse.issparse(X):
+        rows = np.ascontiguousarray(X if y is None else np.column_stack([X, y]))
+        return rows.view(np.dtype((np.void, rows[0].nbytes))).ravel()
+    rows: Any = sparse.hstack([X, sparse.csr_array(np.column_stack([y]))], format="csr")
+    rows.sum_duplicates()
+    spans = map(slice, rows.indptr[:-1], rows.indptr[1:])
+    return np.array([rows.indices[span].tobytes() + rows.data[span].tobytes() for span in spans], object)
+
+
+def _arrange(X: Any, y: np.ndarray | None, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows to fit, and their weights: an equivalent sample in a standard form.
+
+    scikit-learn asks that a weight of 2 give exactly what a repeated row gives, in any order of rows. Random
+    starts pick rows by position, so equal rows are merged and all are sorted. Some then share their weight
+    with copies, to fill up to a round number, so that folds of nearly equal size compile once.
+    """
+    used = np.flatnonzero(weights)
+    _, first, group = np.unique(_row_keys(X, y)[used], return_index=True, return_inverse=True)
+    step = max(1, 2 ** (len(first).bit_length() - 1) // _SIZES_PER_DOUBLING)
+    size = max(_FEWEST_ROWS, -(-len(first) // step) * step)
+    source = np.arange(size) % len(first)
+    return used[first][source], (np.bincount(group, weights[used]) / np.bincount(source))[source]
+
+
+class _Estimator(base.BaseEstimator):
+    """The conversions between scikit-learn's conventions and a model's `fit`."""
+
+    result_: Any
+
+    def _options(self) -> dict[str, Any]:
+        options = self.get_params(deep=False)
+        state = options.pop("random_state")
+        key = state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1)
+        return {**options, "key": key}
+
+    def _names(self) -> tuple[str, ...] | None:
+        names = getattr(self, "feature_names_in_", None)
+        return None if names is None else tuple(names)
+
+    def _new_rows(self, X: Any, accept_sparse: Any = False) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, dtype=_FLOATS, accept_sparse=accept_sparse)
+
+    def _cluster(self, fit: Any, X: Any, sample_weight: Any, count: str) -> tuple[np.ndarray, Any]:
+        """The checked points, and a clustering model's fit to them."""
+        points: Any = validate_data(self, X, dtype=_FLOATS)
+        weights = _weights(X, points, sample_weight)
+        n_samples = max(np.count_nonzero(weights), int(weights.sum()))
+        if check_count(count, getattr(self, count)) > n_samples:
+            raise ValueError(f"{count} is {getattr(self, count)}, but X has only n_samples={n_samples}.")
+        rows, weights = _arrange(points, None, weights)
+        result = fit(points[rows], sample_weight=weights, **self._options())
+        self.n_iter_, self.converged_ = result.n_iter, result.converged
+        return points, dataclasses.replace(result, feature_names=self._names())
+
+
+def _weights(X: Any, checked: Any, sample_weight: Any) -> np.ndarray:
+    weights = as_weights(sample_weight, checked.shape[0])
+    _check_labels(X=X, sample_weight=sample_weight)
+    return weights
+
+
+def _check_labels(**tables: Any) -> None:
+    """scikit-learn would pair pandas rows by position, even where their labels disagree."""
+    check_rows(**{name: table for name, table in tables.items() if hasattr(table, "iloc")})
+
+
+class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
+    """Linear regression with an adaptive shrinkage prior, by [`mrash.fit`][jaxem.mrash.fit].
+
+    The prior is learnt from the data, so there is no penalty to tune. The columns of a 2-D `y` run as lanes.
+
+    Attributes:
+        coef_: The posterior means, (p,), or (R, p) for a 2-D `y`.
+        intercept_: A number, or (R,).
+        n_iter_: The most iterations that a response took.
+        converged_: Whether every response converged.
+        result_: The `mrash.Fit`, with `pip`, `lfsr`, `interval()` and the rest.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "accelerated",
+        init: Any = "lasso",
+        intercept: bool = True,
+        standardize: bool = False,
+        grid: Any = None,
+        mixing: Any = None,
+        sigma2: Any = None,
+        prior: str = "ash",
+        n_starts: int = 1,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        random_state: Any = 0,
+        progress: bool | None = False,
+        memory_budget: float | str | None = None,
+    ) -> None:
+        self.method, self.init, self.intercept, self.standardize = method, init, intercept, standardize
+        self.grid, self.mixing, self.sigma2, self.prior = grid, mixing, sigma2, prior
+        self.n_starts, self.tol, self.max_iter, self.random_state = n_starts, tol, max_iter, random_state
+        self.progress, self.memory_budget = progress, memory_budget
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to `X`, (n, p), which may be sparse, and `y`, (n,) or (n, R)."""
+        checked: Any = validate_data(
+            self, X, y, dtype=_FLOATS, accept_sparse="csr", multi_output=True, ensure_min_samples=2
+        )
+        _check_labels(X=X, y=y)
+        design, responses = checked[0], np.asarray(checked[1], np.float64)
+        rows, weights = _arrange(design, responses, _weights(X, design, sample_weight))
+        result = mrash.fit(design[rows], responses[rows], sample_weight=weights, **self._options())
+        traits = tuple(map(str, y.columns)) if hasattr(y, "columns") else None
+        self.result_ = dataclasses.replace(result, feature_names=self._names(), response_names=traits)
+        self.coef_, self.intercept_ = result.coef, result.intercept
+        if responses.ndim == 2:
+            self.coef_, self.intercept_ = np.atleast_2d(result.coef), np.atleast_1d(result.intercept)
+        self.n_iter_, self.converged_ = int(np.max(result.n_iter)), bool(np.all(result.converged))
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predictions, with as many dimensions as `y` had."""
+        rows = self._new_rows(X, accept_sparse="csr")
+        return self.result_.predict(rows).reshape(-1, *self.coef_.shape[:-1])
+
+
+class GaussianMixture(base.DensityMixin, _Estimator):
+    """A Gaussian mixture, by [`gaussian_mixture.fit`][jaxem.classic.gaussian_mixture.fit].
+
+    Attributes:
+        weights_: The components' weights, (K,).
+        means_: Their means, (K, d).
+        covariances_: Their covariances, in the shapes that scikit-learn's own mixture uses.
+        n_iter_: The best start's number of E-steps.
+        converged_: Whether it converged.
+        result_: The `gaussian_mixture.Fit`.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        covariance: str = "full",
+        variance_floor: float = VARIANCE_FLOOR,
+        init: Any = None,
+        n_starts: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 2000,
+        accelerate: bool = True,
+        random_state: Any = 0,
+        progress: bool | None = False,
+        memory_budget: float | str | None = None,
+    ) -> None:
+        self.n_components, self.covariance, self.variance_floor = n_components, covariance, variance_floor
+        self.init, self.n_starts, self.tol, self.max_iter = init, n_starts, tol, max_iter
+        self.accelerate, self.random_state = accelerate, random_state
+        self.progress, self.memory_budget = progress, memory_budget
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to the rows of `X`. `y` is ignored."""
+        points, result = self._cluster(gaussian_mixture.fit, X, sample_weight, "n_components")
+        self.result_ = dataclasses.replace(result, posterior=result.predict_proba(points))
+        self.weights_, self.means_, self.covariances_ = result.mixing, result.means, result.covariances
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, and return the most probable component of each row."""
+        return self.fit(X, sample_weight=sample_weight).result_.labels
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable component of each row."""
+        return self.predict_proba(X).argmax(axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability that each row came from each component, (m, K)."""
+        rows = self._new_rows(X)
+        return self.result_.predict_proba(rows)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log density at each row."""
+        rows = self._new_rows(X)
+        return self.result_.score_samples(rows)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density of the rows."""
+        scores = self.score_samples(X)
+        return float(np.average(scores, weights=_weights(X, scores, sample_weight)))
+
+    def aic(self, X: Any) -> float:
+        """Akaike's information criterion on `X`; lower is better."""
+        return float(-2 * self.score_samples(X).sum() + 2 * self.result_.df)
+
+    def bic(self, X: Any) -> float:
+        """The Bayesian information criterion on `X`; lower is better."""
+        scores = self.score_samples(X)
+        return float(-2 * scores.sum() + self.result_.df * np.log(len(scores)))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw new points, and say which component each came from."""
+        check_is_fitted(self)
+        return self.result_.sample(n_samples, key=self._options()["key"])
+
+
+class KMeans(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.ClusterMixin, _Estimator):
+    """K-means, by [`kmeans.fit`][jaxem.classic.kmeans.fit].
+
+    Attributes:
+        cluster_centers_: The centres, (K, d).
+        labels_: The cluster of each row.
+        inertia_: The weighted sum of squared distances from the rows to their centres.
+        n_iter_: The best start's number of iterations.
+        converged_: Whether it converged.
+        result_: The `kmeans.Fit`.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = None,
+        n_starts: int | None = None,
+        tol: float = kmeans.TOL,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        progress: bool | None = False,
+        memory_budget: float | str | None = None,
+    ) -> None:
+        self.n_clusters, self.init, self.n_starts, self.tol = n_clusters, init, n_starts, tol
+        self.max_iter, self.random_state = max_iter, random_state
+        self.progress, self.memory_budget = progress, memory_budget
+
+    def __sklearn_tags__(self) -> Tags:
+        tags: Any = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows of `X`. `y` is ignored."""
+        points, result = self._cluster(kmeans.fit, X, sample_weight, "n_clusters")
+        self.result_ = dataclasses.replace(result, labels=result.predict(points))
+        self.cluster_centers_, self.labels_ = result.centers, self.result_.labels
+        self.inertia_, self._n_features_out = result.inertia, len(result.centers)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The nearest centre to each row."""
+        rows = self._new_rows(X)
+        return self.result_.predict(rows)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The distance from each row to each centre, (m, K)."""
+        rows = self._new_rows(X)
+        return self.result_.transform(rows).astype(rows.dtype, copy=False)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the inertia of the rows."""
+        rows = self._new_rows(X)
+        return -float(_weights(X, rows, sample_weight) @ self.result_.transform(rows).min(axis=1) ** 2)
