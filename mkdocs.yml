@@ -1,0 +1,75 @@
+site_name: jaxem
+site_description: Thousands of EM fits at once, in JAX
+exclude_docs: "*.py"
+
+theme:
+  name: readthedocs
+  navigation_depth: 2
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: __all__
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Mr.ASH:
+      - mrash.md
+      - gradient.md
+      - normal-means.md
+  - Species archetypes:
+      - assam.md
+      - families.md
+      - assam-selection.md
+      - assam-inference.md
+      - spatial.md
+      - checking.md
+      - reef-study.md
+  - Other models:
+      - classic.md
+      - crowd.md
+      - own-model.md
+      - engine.md
+  - Studies:
+      - studies.md
+      - study-results.md
+  - In practice:
+      - input.md
+      - plots.md
+      - sklearn.md
+      - saving.md
+      - from-r.md
+      - performance.md
+      - clusters.md
+  - About:
+      - benchmarks.md
+      - limits.md
+      - contributing.md
+  - Reference:
+      - jaxem: api/jaxem.md
+      - jaxem.mrash: api/mrash.md
+      - jaxem.ash: api/ash.md
+      - jaxem.assam: api/assam.md
+      - jaxem.classic: api/classic.md
+      - jaxem.em: api/em.md
+      - jaxem.study: api/study.md
+      - jaxem.plot: api/plot.md
+      - jaxem.sklearn: api/sklearn.md
+      - jaxem.datasets: api/datasets.md
