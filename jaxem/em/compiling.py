@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxem.em.lapack import unsplit
 from jaxem.em.plan import local_devices
 
 # For CPUs. The older emitters, in one module and with fewer LLVM passes, compile several times as fast as the
@@ -21,21 +22,27 @@ CPU_OPTIONS = {
 ONE_KERNEL_VERSIONS = {(0, 10)}
 
 
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def compiler_options(platform: str) -> dict[str, Any] | None:
-    """The options for this platform, if the installed XLA still knows them."""
+    """The options for this platform that the installed XLA knows."""
     if platform != "cpu":
         return None
-    try:
-        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return CPU_OPTIONS
+    if _accepts(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if _accepts({name: value})}
 
 
 @functools.cache
 def _jit_for(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(platform))  # type: ignore[call-overload]
+    return eqx.filter_jit(unsplit(function, platform), compiler_options=compiler_options(platform))  # type: ignore[call-overload]
 
 
 def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,6 +53,7 @@ def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have XLA compile a CPU loop of elementwise steps as one kernel, not as a kernel for every step.
 
+    The loop must hold no product or reduction: XLA hands large ones to a library, which a kernel cannot call.
     XLA does this itself only for loops of under a kilobyte. Its mark for them is no stable interface, so
     other versions of JAX than those it was checked on run the plain loop, with the same results.
     """

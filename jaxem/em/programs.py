@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxem.em import step
 from jaxem.em.compiling import compiler_options
 from jaxem.em.job import Job, OwnData
+from jaxem.em.lapack import unsplit
 from jaxem.em.numerics import count_bytes, full_precision
 from jaxem.em.plan import Footprint, Plan, count_cores
 
@@ -184,6 +185,7 @@ def compile_programs(signature: Signature, plan: Plan) -> Programs:
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct((n_devices * lanes, *x.shape), x.dtype), tree)
 
     def lower(function: Callable[..., Any], common: Any, *batched: Any, donate: tuple[int, ...] = ()) -> Any:
+        function = unsplit(function, plan.devices[0].platform)
         if n_devices > 1:  # each device loops over its own lanes, and none waits on a collective
             specs = (PartitionSpec(), *[by_lane] * len(batched))
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_lane, check_vma=False)

@@ -6,6 +6,8 @@ import time
 import warnings
 from typing import Any
 
+from jaxem.io.options import check_flag
+
 # Work that ends sooner than this many seconds shows nothing.
 DELAY = 2.0
 
@@ -16,7 +18,7 @@ class Progress:
     def __init__(self, total: int, show: bool | None, unit: str = "run") -> None:
         if show is None:
             show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._total, self._show, self._unit = total, show, unit
+        self._total, self._show, self._unit = total, check_flag("progress", show), unit
         self._done, self._bar = 0, None
         self._began = time.monotonic()
         self._lock = threading.Lock()

@@ -43,6 +43,15 @@ def occupied(grid: Float[Array, " K"], mixing: Float[Array, " K"]) -> Float[Arra
     return jnp.minimum(grid, jnp.max(jnp.where(has_weight, grid, 0)))
 
 
+def _add_up(values: Float[Array, " K"]) -> Float[Array, ""]:
+    """A sum by additions alone, since the sweep's inner loop may hold no reduction (see `one_kernel`)."""
+    if len(values) == 1:
+        return values[0]
+    half = len(values) // 2
+    total = _add_up(values[:half] + values[half : 2 * half])
+    return total + values[-1] if len(values) % 2 else total
+
+
 def posterior_mean(
     z: Float[Array, ""], w: Float[Array, ""], mixing: Float[Array, " K"], grid: Array, sigma2: Array
 ) -> tuple[Float[Array, ""], Float[Array, " K"]]:
@@ -51,7 +60,7 @@ def posterior_mean(
     a = 1 / (1 + w * grid)
     likelihoods = jnp.sqrt(a) * jnp.exp(z**2 / (2 * sigma2) * (a[-1] - a))
     joint = mixing * likelihoods
-    return z * jnp.sum(joint * (1 - a)) / jnp.sum(joint), likelihoods
+    return z * _add_up(joint * (1 - a)) / _add_up(joint), likelihoods
 
 
 def log_factors(
