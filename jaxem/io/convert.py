@@ -17,6 +17,12 @@ from jaxem.errors import DataWarning
 from jaxem.io.messages import CATEGORY_ADVICE, explain_text, listed, place, quoted
 from jaxem.results import warn
 
+_TOTAL_LABELS = frozenset(["total", "totals", "grand total", "sum"])
+# In a shorter table, one row may well be the sum of the others by chance.
+_FEWEST_ROWS_WITH_TOTAL = 5
+# Enough columns to rule out chance, and few enough to cost nothing on a large table.
+_COLUMNS_SUMMED = 8
+
 
 class Converted(NamedTuple):
     """Floats of the input's own shape, with NaN for missing values."""
@@ -41,6 +47,7 @@ def is_sparse(value: Any) -> bool:
 def as_frame(value: Any, name: str) -> Any:
     """Return a pandas or narwhals frame or series if `value` has named columns, and None otherwise."""
     if is_pandas(value):
+        _check_separator(value, name)
         return value
     if isinstance(value, Mapping) or (isinstance(value, np.ndarray) and value.dtype.names):
         import pandas as pd
@@ -61,6 +68,15 @@ def as_frame(value: Any, name: str) -> Any:
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame: call .collect() on it first.")
     return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
+
+
+def _check_separator(frame: Any, name: str) -> None:
+    """With `index_col=0` and the wrong separator, each whole line becomes a row label."""
+    if frame.shape[1:] == (0,) and (found := {";", "\t", "|"} & set(str(frame.index.name))):
+        raise ValueError(
+            f"{name} has no columns, and its index is named {quoted(frame.index.name)}. "
+            f"Its file was read with the wrong separator: pass sep={min(found)!r} to read_csv."
+        )
 
 
 def _check_same_labels(columns: Mapping, name: str) -> None:
@@ -97,6 +113,7 @@ def to_floats(value: Any, name: str) -> Converted:
         values = (_from_narwhals if rows is None else _from_pandas)(frame, name, columns)
         if values.ndim == 2 and columns:
             _check_reading(columns, rows, name)
+            _check_total(values, rows, name)
         return Converted(values, columns, rows)
     if is_sparse(value):
         _check_real(value.dtype, name)
@@ -118,6 +135,25 @@ def _check_reading(columns: tuple[str, ...], rows: Any, name: str) -> None:
         warn(
             f"The first column of {name} has no name, so it may be the row numbers that to_csv or R's "
             "write.csv added. It is used as data. To leave it out, read the file with index_col=0.",
+            DataWarning,
+        )
+
+
+def _check_total(values: np.ndarray, rows: Any, name: str) -> None:
+    """Warn of a spreadsheet's last row of totals, known by its label or by its values."""
+    if len(values) < _FEWEST_ROWS_WITH_TOTAL:
+        return
+    last = values[-1]
+    labelled = rows is not None and str(rows[-1]).strip().casefold() in _TOTAL_LABELS
+    telling = np.flatnonzero(np.isfinite(last) & (last != 0))[:_COLUMNS_SUMMED]
+    with np.errstate(all="ignore"):
+        others = values[:-1, telling]
+        summed = len(telling) > 1 and np.allclose(others.sum(axis=0), last[telling], rtol=1e-6, atol=0)
+    # A sum of one term is only a repeated row.
+    if labelled or (summed and (np.count_nonzero(others, axis=0) > 2).any()):
+        warn(
+            f"The last row of {name} looks like a total of the others. It is used as data. "
+            f"To leave it out, pass {name}[:-1].",
             DataWarning,
         )
 

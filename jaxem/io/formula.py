@@ -7,15 +7,17 @@ so that a saved formula is data: it is never parsed by formulaic again, nor eval
 import copy
 import dataclasses
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxem.errors import DataWarning
 from jaxem.io.convert import as_frame, column_names, is_pandas
 from jaxem.io.messages import explain_text, listed, place, quoted
 from jaxem.io.tables import Table, as_labels, as_matrix, as_vector, check_finite, select_columns
-from jaxem.results import Record, record
+from jaxem.results import Record, record, warn
 
 _NUMBER_LIKE = re.compile(r"\s*[<>≤≥]?\s*[-+−–$€£]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?\s*")
 
@@ -90,6 +92,9 @@ def build_design(formula: str, frame: Any, name: str = "X") -> tuple[Table, Form
     data = _read(frame, name, variables, None)
     categorical = tuple(variable for variable in variables if not isinstance(data[variable], np.ndarray))
     for variable in categorical:
+        if _is_declared(frame, name, variable):
+            continue
+        _warn_of_misspelt_levels(name, variable, data[variable].categories)
         users = [source for source in factors.values() if variable in expressions.variables(source)]
         if not all(source.startswith("C(") for source in users):
             _refuse_misread_numbers(frame, name, variable, data[variable])
@@ -210,12 +215,31 @@ def _level(value: Any) -> bool | int | float | str:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
+def _is_declared(frame: Any, name: str, variable: str) -> bool:
+    """Whether the user made the column categorical, so that its levels are meant as they stand."""
+    series = select_columns(frame, name, [variable])
+    dtype = series.dtypes.iloc[0] if is_pandas(series) else series.schema[variable]
+    return str(dtype).lower().startswith(("categor", "enum"))
+
+
+def _warn_of_misspelt_levels(name: str, variable: str, levels: Any) -> None:
+    spellings: dict[str, list[Any]] = {}
+    for level in levels:
+        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        spellings.setdefault(plain, []).append(level)
+    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        warn(
+            f"Column {quoted(variable)} of {name} has the levels {listed(alike)}, which differ only in case, "
+            "spaces or encoding. Each is fitted as its own level. Correct them or, if they do differ, "
+            "make the column categorical.",
+            DataWarning,
+        )
+
+
 def _refuse_misread_numbers(frame: Any, name: str, variable: str, values: Any) -> None:
     """A column of numbers that was read as text would silently become a factor with a level for each row."""
-    series = select_columns(frame, name, [variable])
-    declared = str(series.dtypes.iloc[0] if is_pandas(series) else series.schema[variable])
     number_like = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in values.categories)
-    if not declared.lower().startswith(("categor", "enum")) and 2 * number_like > len(values.categories):
+    if 2 * number_like > len(values.categories):
         row, cause = explain_text(list(values), variable)
         where = place(row, 0, frame.index if is_pandas(frame) else None, [variable])
         raise ValueError(

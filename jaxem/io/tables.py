@@ -153,17 +153,9 @@ def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     """
     import pandas as pd
 
-    frame = as_frame(value, name)
+    cells = frame = as_frame(value, name)
     if frame is None:
-        # As objects, so that a list holding both 1 and "1", or both "a" and NaN, is not turned into text.
-        cells = value if isinstance(value, pd.Categorical | np.ndarray) else None
-        cells = (
-            np.asarray(value, dtype=object if isinstance(value, Sequence) else None)
-            if cells is None
-            else cells
-        )
-    else:
-        cells = frame
+        cells = value if isinstance(value, pd.Categorical) else _label_array(value)
     if cells.shape[1:] not in ((), (1,)) or not cells.shape:
         raise ValueError(f"{name} must be a single column, but its shape is {cells.shape}.")
     if len(cells) == 0:
@@ -177,7 +169,12 @@ def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
         series = pd.Series(column.to_list(), dtype=None if order is None else pd.CategoricalDtype(order))
     else:
         series = pd.Series(cells if isinstance(cells, pd.Categorical) else cells.reshape(-1))
-    codes, uniques = pd.factorize(series.infer_objects(), sort=True)
+    try:
+        codes, uniques = pd.factorize(series.infer_objects(), sort=True)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must hold one number or text a row, but has another value ({error})."
+        ) from None
     if codes.min() < 0:
         where = place(int(codes.argmin()), None, series.index, None)
         raise ValueError(f"{name} has a missing value in {where}. Drop those rows or fill in the values.")
@@ -185,6 +182,14 @@ def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     if uniques.dtype == object and all(isinstance(label, str) for label in uniques):
         uniques = uniques.astype(str)
     return codes.astype(np.int32), uniques
+
+
+def _label_array(value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))  # pyright: ignore[reportArgumentType, reportCallIssue]
+    # As objects, so that a list holding both 1 and "1", or both "a" and NaN, is not turned into text.
+    array = np.asarray(value, dtype=object if isinstance(value, Sequence) else None)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def as_weights(sample_weight: Any, n: int | Table, name: str = "sample_weight") -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 from jaxem import datasets
+from jaxem.errors import DataWarning
 from jaxem.io.archive import load, save
 from jaxem.io.formula import build_design
 
@@ -186,3 +187,12 @@ def test_a_saved_formulas_text_and_labels_are_never_evaluated(sites, tmp_path, m
     save(dataclasses.replace(build_design("x", sites)[1], **changes), "formula.npz")
     np.testing.assert_array_equal(load("formula.npz").apply(sites).values[:, 0], sites.x)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("twin", ["Löss", " löss", "löss.", "lo\u0308ss"])
+def test_levels_that_look_misspelt_bring_a_warning_unless_declared(twin):
+    frame = pd.DataFrame({"soil": ["löss", "clay", twin]})
+    with pytest.warns(DataWarning, match=r"'soil' of X has the levels .* differ only in case"):
+        assert len(build_design("soil", frame)[0].columns) == 2
+    build_design("soil", frame.astype("category"))

@@ -324,3 +324,29 @@ def test_a_bad_option_is_named(check, values):
     for value in values:
         with pytest.raises((TypeError, ValueError), match=r"^option must"):
             check("option", value)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_row_of_totals_brings_a_warning():
+    counts = pd.DataFrame({"a": [1, 0, 4, 2], "b": [0.5, 3, 0, 1]}, index=list("wxyz"))
+    summed = pd.concat([counts, counts.sum().to_frame("all sites").T])
+    labelled = pd.concat([counts, counts.mean().to_frame(" TOTAL").T])
+    for table in (summed, pl.DataFrame(summed.to_dict("list")), labelled):
+        with pytest.warns(DataWarning, match="last row of Y looks like a total"):
+            assert len(as_matrix(table, "Y")) == 5
+    as_matrix(summed[::-1], "Y")
+    as_matrix(pd.DataFrame({"a": [1, 0, 0, 0, 1], "b": [0, 1, 0, 0, 1]}), "Y")
+
+
+def test_lines_read_whole_into_the_index_point_to_the_separator():
+    table = pd.read_csv(io.StringIO("site;a;b\nx;1;2\n"), index_col=0)
+    with pytest.raises(ValueError, match="pass sep=';'"):
+        match_columns(table, "X", ("a", "b"), 2)
+
+
+def test_identifiers_may_be_big_endian_but_not_masked_or_nested():
+    assert as_labels(np.array([7, 3, 7], ">i4"), "items")[0].tolist() == [1, 0, 1]
+    with pytest.raises(ValueError, match="items has a missing value in row 1"):
+        as_labels(np.ma.masked_array([7, 3], [False, True]), "items")
+    with pytest.raises(TypeError, match="items must hold one number or text a row"):
+        as_labels([[1, 2], [3]], "items")
