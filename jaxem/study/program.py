@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxem.em.compiling import compiler_options
+from jaxem.em.lapack import unsplit
 from jaxem.em.numerics import count_bytes
 from jaxem.em.plan import check_fits, format_bytes
-from jaxem.em.programs import compiler_options
 from jaxem.study.grid import Cell, cell_key
 from jaxem.study.rows import OutputError, Rows, check_outputs, error_rows, make_rows
 
@@ -106,7 +107,8 @@ class LaneProgram:
 
         # Arrays that the function closes over become arguments, so they are not compiled in.
         shared = jax.device_put((list(self.traced.consts), self.key), device)
-        compiled = _compile_once(jax.jit(batch, keep_unused=True).lower(*shared, np.uint32(0)), device)
+        jitted = jax.jit(unsplit(batch, device.platform), keep_unused=True)
+        compiled = _compile_once(jitted.lower(*shared, np.uint32(0)), device)
         if (memory := compiled.memory_analysis()) is not None:
             needed = memory.temp_size_in_bytes + memory.argument_size_in_bytes
             detail = f"a batch of {width} in the cell {self.cell.settings}, whose largest array is"

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxem.io.messages import listed
+from jaxem.em.status import Status
+from jaxem.io.messages import is_number, listed
+from jaxem.io.tables import as_vector
 from jaxem.study.grid import RESERVED, as_names
 from jaxem.study.rows import SOUND
 
@@ -42,7 +44,7 @@ def summarize(
     by = list(names[:split] if by is None else as_names(by))
     if metrics is None:
         others = [name for name in names[split:] if name not in (*RESERVED, *by)]
-        metrics = [name for name in others if pd.api.types.is_numeric_dtype(table[name])]
+        metrics = [name for name in others if _holds_numbers(table[name])]
     metrics = list(as_names(metrics))
     if unknown := [name for name in (*by, *metrics) if name not in names]:
         raise ValueError(f"table has no column {listed(unknown)}; it has {listed(names)}.")
@@ -50,11 +52,16 @@ def summarize(
         raise ValueError(
             f"The summary has its own column {listed(clashes)}: rename that setting in table first."
         )
+    if strange := set(table["status"]) - {"ok", "error", *map(str, Status)}:
+        raise ValueError(f"table has the status {listed(strange)}, which study.run never writes.")
 
     rows: Any = table.reset_index(drop=True)
     group = rows.groupby(by, sort=False, dropna=False).ngroup().to_numpy() if by else np.zeros(len(rows), int)
     sound = rows["status"].isin(SOUND)
-    values = rows[metrics].astype(float).where(sound, axis=0).groupby(group)
+    columns = {
+        name: as_vector(rows[name], "table", allow_nan=True, allow_inf=True).values for name in metrics
+    }
+    values = pd.DataFrame(columns, rows.index, dtype=float).where(sound, axis=0).groupby(group)
     sd, n_used = values.std().to_numpy().ravel(), values.count().to_numpy().ravel()
     first = np.unique(group, return_index=True)[1]
     summary = rows.loc[first.repeat(len(metrics)), by].reset_index(drop=True)
@@ -66,3 +73,13 @@ def summarize(
         n_used=n_used,
         n_failed=(~sound).groupby(group).sum().to_numpy().repeat(len(metrics)),
     )
+
+
+def _holds_numbers(column: Any) -> bool:
+    """One stray word in a file turns a column into text. That must be an error, not a result left out."""
+    import pandas as pd
+
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    cells = column.dropna().astype(str)
+    return column.dtype.name != "category" and 2 * sum(map(is_number, cells)) > len(cells)

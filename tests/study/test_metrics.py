@@ -88,3 +88,12 @@ def test_a_summary_groups_as_asked_and_counts_what_it_used():
     assert study.summarize(table, by=[], metrics="score").iloc[0].tolist() == ["score", 2, 1, 2**0.5, 2, 3]
     with pytest.raises(ValueError, match="no column 'rmse'"):
         study.summarize(table, metrics="rmse")
+
+
+def test_a_table_spoilt_in_a_spreadsheet_is_refused():
+    table = pd.DataFrame({"a": 1, "replicate": [0, 1, 2], "status": "ok", "u": [0.5, 1, 3], "note": "mine"})
+    assert study.summarize(table)[["metric", "mean"]].values.tolist() == [["u", 1.5]]
+    with pytest.raises(ValueError, match="'#DIV/0!' in column 'u', row 1"):
+        study.summarize(table.assign(u=["0.5", "#DIV/0!", "3"]))
+    with pytest.raises(ValueError, match="the status 'OK'"):
+        study.summarize(table.assign(status=["ok", "OK", "ok"]))

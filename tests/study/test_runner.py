@@ -218,3 +218,13 @@ def test_results_that_a_table_cannot_hold_are_refused(outputs, message, traceabl
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         study.run(least_squares, **{"grid": GRID, "n_replicates": 2, **options})
+
+
+def test_batched_factorisations_on_every_core_do_not_wait_for_each_other():
+    """jaxlib would split each batch among threads that are all busy with a batch of their own."""
+
+    def function(key):
+        A = jax.random.uniform(key, (50, 50)) + 50 * jnp.eye(50)
+        return {"residual": jnp.abs(A @ jnp.linalg.solve(A, jnp.ones(50)) - 1).max()}
+
+    assert study.run(function, n_replicates=3000).residual.max() < 1e-13
