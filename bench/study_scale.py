@@ -5,8 +5,6 @@ Run as `python -m bench.study_scale`. Each size runs in a new process, so its ti
 
 import argparse
 import json
-import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -41,8 +39,7 @@ def measure(n_fits: int, x64: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
         table = study.run(experiment, {"n": 200, "p": 100, "n_effects": 10}, n_replicates=n_fits, path=folder)
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    figures = {"seconds": seconds, "cpu": time.process_time(), "megabytes": peak}
+    figures = {"seconds": seconds, "cpu": time.process_time(), "megabytes": harness.peak_bytes() / 1e6}
     print(json.dumps({**figures, "converged": int((table.status == "ok").sum()), "rmse": table.rmse.mean()}))
 
 
@@ -54,16 +51,11 @@ def main() -> None:
     if arguments.only:
         measure(arguments.only, not arguments.float32)
         return
+    harness.start(cores=2, x64=not arguments.float32)
+    print("n = 200, p = 100, 10 effects; imports, compilation and writing included")
     runs = []
     for n_fits in (N_FITS // SMALL_SHARE, N_FITS):
-        command = [sys.executable, "-m", "bench.study_scale", *sys.argv[1:], "--only", str(n_fits)]
-        output = subprocess.run(command, cwd=harness.ROOT, stdout=subprocess.PIPE, text=True, check=True)
-        *device, figures = output.stdout.splitlines()
-        if not runs:
-            print(
-                *device, "n = 200, p = 100, 10 effects; imports, compilation and writing included", sep="\n"
-            )
-        runs.append(run := json.loads(figures))
+        runs.append(run := harness.in_new_process("bench.study_scale", *sys.argv[1:], "--only", n_fits))
         print(
             f"{n_fits:>6} fits: {run['seconds']:5.1f} s ({run['cpu']:.1f} s of CPU), "
             f"peak {run['megabytes']:.0f} MB, {run['converged']} converged, mean RMSE / σ {run['rmse']:.4f}"
