@@ -6,7 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-# Most of the suite's time is compilation. jaxem's own programs set their options by call and ignore these.
+from jaxem.em import compiling, programs
+
+# Most of the suite's time is compilation, so LLVM optimises only where `_compiler_effort` says.
 QUICK_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1", "--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
     QUICK_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
@@ -55,7 +57,14 @@ def _release_compiled_code():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        from jaxem.em.programs import compile_programs
-
-        compile_programs.cache_clear()
+        programs.compile_programs.cache_clear()
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compiler_effort(request):
+    """Modules marked `optimised`, the demo and the notebooks compile jaxem's programs as a user's are."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("optimised"):
+            patch.setitem(compiling.CPU_OPTIONS, "xla_backend_optimization_level", 0)
+        yield

@@ -31,13 +31,14 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
+def _known_options() -> list[str]:
+    everything = _accepts(CPU_OPTIONS)
+    return [name for name, value in CPU_OPTIONS.items() if everything or _accepts({name: value})]
+
+
 def compiler_options(platform: str) -> dict[str, Any] | None:
     """The options for this platform that the installed XLA knows."""
-    if platform != "cpu":
-        return None
-    if _accepts(CPU_OPTIONS):
-        return CPU_OPTIONS
-    return {name: value for name, value in CPU_OPTIONS.items() if _accepts({name: value})}
+    return {name: CPU_OPTIONS[name] for name in _known_options()} if platform == "cpu" else None
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxem.em import step
@@ -177,7 +177,7 @@ def compile_programs(signature: Signature, plan: Plan) -> Programs:
     n_devices = len(plan.devices)
     mesh, by_lane = Mesh(np.array(plan.devices), ("lanes",)), PartitionSpec("lanes")
     if n_devices == 1:
-        replicated = sharded = SingleDeviceSharding(plan.devices[0])
+        replicated = sharded = jax.device_put(np.zeros(()), plan.devices[0]).sharding
     else:
         replicated, sharded = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, by_lane)
 

@@ -54,13 +54,18 @@ def _add_up(values: Float[Array, " K"]) -> Float[Array, ""]:
 
 def posterior_mean(
     z: Float[Array, ""], w: Float[Array, ""], mixing: Float[Array, " K"], grid: Array, sigma2: Array
-) -> tuple[Float[Array, ""], Float[Array, " K"]]:
-    """E[effect | z] for one column, and its components' densities over the factor of `log_factors`."""
+) -> tuple[Float[Array, ""], tuple[Float[Array, ""], Float[Array, " K"]]]:
+    """E[effect | z] for one column; z less that; and its components' densities over `log_factors`' factor.
+
+    What is shrunk away is found directly. As a difference it would have no digits left for a large effect,
+    and the update of σ² multiplies it by that effect.
+    """
     # A division and a square root, since XLA does not vectorise a float64 rsqrt on most processors.
     a = 1 / (1 + w * grid)
     likelihoods = jnp.sqrt(a) * jnp.exp(z**2 / (2 * sigma2) * (a[-1] - a))
     joint = mixing * likelihoods
-    return z * _add_up(joint * (1 - a)) / _add_up(joint), likelihoods
+    shrunk = z * (_add_up(joint * a) / _add_up(joint))
+    return z - shrunk, (shrunk, likelihoods)
 
 
 def log_factors(

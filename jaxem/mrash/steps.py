@@ -160,7 +160,7 @@ class Model(eqx.Module):
         """One sweep, and the ELBO at its end."""
         design, mixing, sigma2 = data.design, params.mixing, params.sigma2
         grid = prior.occupied(params.grid, mixing)
-        z, effects, fitted, likelihoods = sweep(
+        z, effects, fitted, (shrunk, likelihoods) = sweep(
             data,
             params.coef * design.norms,
             params.fitted,
@@ -168,9 +168,9 @@ class Model(eqx.Module):
             lambda z, w: prior.posterior_mean(z, w, mixing, grid, sigma2),
             self.sweep,
         )
-        likelihoods = likelihoods.reshape(-1, len(grid))
+        shrunk, likelihoods = design.matrix.merge(shrunk), likelihoods.reshape(-1, len(grid))
         marginals, residual_squares = likelihoods @ mixing, data.squares(fitted)
-        elbo = jnp.sum(prior.log_factors(z, design.w, grid, sigma2) + (z - effects) ** 2 / (2 * sigma2))
+        elbo = jnp.sum(prior.log_factors(z, design.w, grid, sigma2) + shrunk**2 / (2 * sigma2))
         elbo += jnp.sum(jnp.log(marginals))
         elbo -= design.n_obs / 2 * jnp.log(2 * math.pi * sigma2) + residual_squares / (2 * sigma2)
         responsibilities = mixing * ((_column_shares(data) / marginals) @ likelihoods)
@@ -180,7 +180,7 @@ class Model(eqx.Module):
             estimates=z,
             likelihoods=likelihoods,
             mixing=responsibilities / responsibilities.sum(),
-            squares=residual_squares + jnp.sum(effects * (z - effects)),
+            squares=residual_squares + jnp.sum(effects * shrunk),
         )
         return stats, elbo
 

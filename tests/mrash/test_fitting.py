@@ -362,3 +362,12 @@ def test_odd_input_ends_in_a_finite_fit_or_a_clear_error(seed):
         assert "constant" in str(error)
     else:
         assert np.isfinite(np.r_[fit.coef, fit.lfsr, fit.posterior_sd, fit.elbo, fit.predict(design)]).all()
+
+
+def test_a_tiny_noise_variance_is_found_to_the_precision_of_the_data(dtype):
+    X, _, coef = simulate()
+    noise = np.random.default_rng(1).normal(size=len(X)) * (2e-4 if dtype == np.float32 else 1e-7)
+    used = np.c_[np.ones(len(X)), X[:, coef != 0]]
+    expected = np.linalg.lstsq(used, noise)[1][0] / (len(X) - np.count_nonzero(coef))
+    fit = mrash.fit(X.astype(dtype), (X @ coef + noise).astype(dtype))
+    assert fit.converged and fit.sigma2 == pytest.approx(expected, rel=0.03)
