@@ -1,12 +1,13 @@
 """The plots and the table of `bench.experiments`."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bench import harness
+from bench.study_page import write_block
 from jaxem import study
 
 SETTINGS = ["design", "n", "p", "n_effects", "pve", "effects", "noise"]
@@ -45,7 +46,6 @@ FIGURES = {
     "predictors": [("predictors", ["rmse", "seconds"]), ("small", ["rmse"])],
     "starts": [("starts", ["rmse"])],
 }
-BLOCK = re.compile(r"(<!-- written by bench\.experiments -->\n).*(<!-- end -->)", re.DOTALL)
 
 
 def report(tables: list[Any], panels: dict[str, list[Any]], name: str, n_replicates: int, docs: Path) -> None:
@@ -60,12 +60,8 @@ def report(tables: list[Any], panels: dict[str, list[Any]], name: str, n_replica
             f"{name} setting: means of {n_replicates} replicates ± Monte Carlo error", fontsize=10
         )
         figure.savefig(docs / "img" / f"experiments-{title}.png", dpi=90)
-    text = f"The {name} setting, with {n_replicates} replicates a cell, made the plots and this table.\n\n"
-    text += overview(table)
-    print(f"\n{text}")
-    page = docs / "study-results.md"
-    if page.exists():
-        page.write_text(BLOCK.sub(lambda match: f"{match[1]}\n{text}\n{match[2]}", page.read_text()))
+    text = f"The {name} setting made the plots and this table, in float64 on this processor: {harness._processor()}.\n\n"
+    write_block(docs, "bench.experiments", text + overview(table))
 
 
 def with_rrmse(table: Any) -> Any:

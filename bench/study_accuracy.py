@@ -1,7 +1,8 @@
 """Mr.ASH's test RMSE beside the results that Kim, Wang, Carbonetto and Stephens published.
 
 Run as `python -m bench.study_accuracy`. The design is independent normal, with n = 500, a PVE of 0.5 and
-normal effects. A cell passes if it is below the published mean or within Monte Carlo error of it.
+normal effects. A cell passes if it is below the published mean or within Monte Carlo error of it. It
+rewrites its table in docs/study-results.md.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import time
 from typing import Any
 
 from bench import harness
+from bench.study_page import write_block
 
 # Mean test RMSE over σ by p and number of effects: Mr.ASH's, then the lasso's.
 PUBLISHED = {
@@ -53,19 +55,21 @@ def main() -> None:
     table = study.run(
         experiment, grid, n_replicates=arguments.replicates, path=arguments.path, traceable=False
     )
-    print(f"{len(table)} fits in {time.perf_counter() - began:.0f} s\n")
-    print("     p  effects   jaxem ± mcse   published  (lasso)      z  used")
-    missed = 0
+    print(f"{len(table)} fits in {time.perf_counter() - began:.0f} s ({time.process_time():.0f} s of CPU)")
+    print(table.status.value_counts().to_string())
+    lines = ["| p | effects | jaxem | published Mr.ASH | z | published lasso |", "| --- " * 6 + "|"]
+    n_passed = 0
     for row in study.summarize(table).itertuples():
         published, lasso = PUBLISHED[row.p, row.n_effects]
         z = (row.mean - published) / (row.mcse**2 + row.sd**2 / PUBLISHED_REPLICATES) ** 0.5
-        passed = z <= MARGIN and row.n_failed == 0
-        missed += not passed
-        print(
-            f"{row.p:>6} {row.n_effects:>8}   {row.mean:.3f} ± {row.mcse:.3f}  {published:9.3f}  ({lasso:.3f})"
-            f"  {z:+5.1f}  {row.n_used:>4}{'' if passed else '  MISSED'}"
-        )
-    print(f"\n{len(PUBLISHED) - missed} of {len(PUBLISHED)} cells have z at most {MARGIN}.")
+        n_passed += z <= MARGIN and row.n_failed == 0
+        ours = f"{row.mean:.3f} ± {row.mcse:.3f}"
+        lines.append(f"| {row.p:,} | {row.n_effects} | {ours} | {published:.3f} | {z:+.1f} | {lasso:.3f} |")
+    verdict = (
+        f"With {arguments.replicates} replicates a cell, {n_passed} of {len(PUBLISHED)} cells have z at most "
+        f"{MARGIN} and no failed fit."
+    )
+    write_block(harness.ROOT / "docs", "bench.study_accuracy", "\n".join([*lines, "", verdict, ""]))
 
 
 if __name__ == "__main__":

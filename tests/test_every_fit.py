@@ -1,6 +1,6 @@
 """Feed every `fit` odd shapes, types and values. Each call ends in a finite result or a clear error.
 
-Each new shape is a compilation, so the data are those of the saved examples, and only one other shape is fitted.
+Each new shape is a compilation, so the data are the saved examples', and few other shapes are fitted.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ from tests.fixtures import examples
 from tests.io.records import assert_identical
 
 N_MIXED = 20
-# Failed starts have no objective, a trace is padded, and a row that was left out keeps the values it came with.
+# Failed starts have no objective, a trace is padded, and a row left out keeps the values it came with.
 MAY_BE_BLANK = {"starts", "trace", "estimates", "standard_errors"}
 
 
