@@ -21,7 +21,9 @@ def compare(name: str, X: np.ndarray, Y: np.ndarray) -> None:
     print(f"\n{name}: n = {X.shape[0]}, p = {X.shape[1]}, {count} responses")
     print(f"  jaxem, one call:    {batch.seconds:.3f} s, {batch.value.n_iter.mean():.0f} sweeps a fit")
     print(f"  jaxem, one a call:  {loop.seconds:.3f} s")
-    print(f"  first calls, with compilation: {batch.first:.2f} s for the batch, then {first.first:.2f} s for one")
+    print(
+        f"  first calls, with compilation: {batch.first:.2f} s for the batch, then {first.first:.2f} s for one"
+    )
     peer = regressions.time_peer(X, Y)
     if peer is None:
         return
@@ -70,7 +72,9 @@ def paper() -> None:
 
     errors = error(ours.value.coef, ours.value.intercept)
     print(f"\npaper's size: n = {n}, p = {p}, {len(effects)} data sets with their own X")
-    print(f"  jaxem:         {ours.seconds:.2f} s (first call {ours.first:.2f} s), test RMSE {errors.mean():.5f}")
+    print(
+        f"  jaxem:         {ours.seconds:.2f} s (first call {ours.first:.2f} s), test RMSE {errors.mean():.5f}"
+    )
     peer = regressions.time_peer(X[:, :n], Y[:n])
     if peer is None:
         return

@@ -17,7 +17,12 @@ from bench import harness, regressions
 
 LANES = (1, 2, 4, 8, 16, 32, 64, 128, 256, 1024)
 # Rows, variants and lanes. Each of the others has ten times as much of one.
-SIZES = {"base": (500, 2000, 64), "rows": (5000, 2000, 64), "variants": (500, 20_000, 64), "lanes": (500, 2000, 640)}
+SIZES = {
+    "base": (500, 2000, 64),
+    "rows": (5000, 2000, 64),
+    "variants": (500, 20_000, 64),
+    "lanes": (500, 2000, 640),
+}
 BOOTSTRAP_BUDGET = 500e6
 
 
@@ -37,7 +42,9 @@ def time_lanes(count: str, cores: str) -> dict[str, float]:
     calls = np.split(np.tile(Y, max(1, lanes // 64)), max(1, 64 // lanes), axis=1)
     first = harness.timed(lambda: mrash.fit(X, calls[0]), repeats=0).first
     run = harness.timed(lambda: [np.sum(mrash.fit(X, y).n_iter + PATH_LENGTH) for y in calls])
-    products = harness.timed(functools.partial(jax.jit(lambda X, r: (r @ X) @ X.T), *jax.device_put((X, calls[0].T))), 20)
+    products = harness.timed(
+        functools.partial(jax.jit(lambda X, r: (r @ X) @ X.T), *jax.device_put((X, calls[0].T))), 20
+    )
     floor = products.seconds * sum(run.value) / (lanes * len(calls))
     return {"first": first, "seconds": run.seconds / len(calls), "floor": floor}
 
@@ -73,7 +80,9 @@ def many_replicates() -> dict[str, Any]:
     fit = mrash.fit(X, Y[:, 1])
 
     def resample() -> None:
-        boots.append(mrash.bootstrap(fit, X, Y[:, 1], n_boot=10_000, memory_budget=BOOTSTRAP_BUDGET).converged.sum())
+        boots.append(
+            mrash.bootstrap(fit, X, Y[:, 1], n_boot=10_000, memory_budget=BOOTSTRAP_BUDGET).converged.sum()
+        )
 
     first = harness.extra_bytes(resample)
     run = harness.timed(lambda: harness.extra_bytes(resample), repeats=0)
@@ -85,7 +94,9 @@ def lanes() -> None:
     print("\nlanes  first call (s)  later call (s)  a fit (ms)  share of the matrix-product floor")
     for count, row in zip(LANES, rows, strict=True):
         seconds = row["seconds"]
-        print(f"{count:5}{row['first']:16.2f}{seconds:16.3f}{1e3 * seconds / count:12.1f}{row['floor'] / seconds:8.0%}")
+        print(
+            f"{count:5}{row['first']:16.2f}{seconds:16.3f}{1e3 * seconds / count:12.1f}{row['floor'] / seconds:8.0%}"
+        )
     peer = regressions.time_peer(*regressions.genotypes())
     if peer is not None:
         print(f"mr.ash.alpha: {1e3 * peer.seconds.mean():.0f} ms a fit")
@@ -119,7 +130,9 @@ def cores() -> None:
 def sizes() -> None:
     rows = {name: measure("time_size", *size) for name, size in SIZES.items()}
     base = rows.pop("base")
-    print(f"rows, variants, lanes = {SIZES['base']}: {1e3 * base['seconds']:.1f} ms a sweep, {base['bytes'] / 1e6:.0f} MB")
+    print(
+        f"rows, variants, lanes = {SIZES['base']}: {1e3 * base['seconds']:.1f} ms a sweep, {base['bytes'] / 1e6:.0f} MB"
+    )
     for name, row in rows.items():
         time, memory = (row[field] / base[field] for field in ("seconds", "bytes"))
         print(f"ten times the {name}: {time:.1f} times the time a sweep, {memory:.1f} times the memory")

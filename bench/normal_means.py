@@ -1,8 +1,5 @@
 """Normal means: time, optimality and memory of `ash.fit`, beside plain EM in NumPy."""
 
-import resource
-import sys
-
 from bench import harness
 
 harness.start(cores=1)
@@ -54,8 +51,7 @@ def main() -> None:
         problem = simulate(*shape)
         timing = harness.timed(lambda problem=problem: ash.fit(*problem), repeats=1)
         print(f"{name}: {timing.seconds:.2f} s (first call {timing.first:.1f} s), {timing.value}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"peak memory of this process: {peak / 1e9:.2f} GB")
+    print(f"peak memory of this process: {harness.peak_bytes() / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ def fit_lanes():
 
     X, Y, _ = simulate(responses=7)
     regression = mrash.fit(X, Y)
-    archetypes = assam.fit(X[:, :2], Y > Y.mean(axis=0), n_archetypes=2, family="bernoulli", n_starts=7)
+    archetypes = assam.fit(X[:, :2], Y - Y.mean(axis=0) > 0, n_archetypes=2, family="bernoulli", n_starts=7)
     return {
         "coef": regression.coef,
         "trace": regression.trace,
