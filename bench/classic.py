@@ -28,14 +28,10 @@ def installed(package: str) -> bool:
 
 
 def show(name: str, timing: harness.Timing, loglik: float, ours: harness.Timing | None = None) -> None:
-    ratio = (
-        ""
-        if ours is None
-        else f"  ratio {timing.seconds / ours.seconds:6.1f} (CPU {timing.cpu / ours.cpu:.1f})"
-    )
-    print(
-        f"  {name:<32}{timing.seconds:9.4f} s  first call {timing.first:6.2f} s  loglik {loglik:.4f}{ratio}"
-    )
+    line = f"  {name:<34}{timing.seconds:9.4f} s  first call {timing.first:6.2f} s  loglik {loglik:.4f}"
+    if ours is not None:
+        line += f"  ratio {timing.seconds / ours.seconds:6.1f} (CPU {timing.cpu / ours.cpu:.1f})"
+    print(line, flush=True)
 
 
 def simulate_points(n: int, d: int, k: int, spread: float) -> Any:
@@ -80,18 +76,23 @@ def compare_mixtures(title: str, X: Any, k: int, n_starts: int, target: int) -> 
     from jaxem.classic import gaussian_mixture
 
     print(f"{title}, K = {k}, {n_starts} starts (target: {target} times scikit-learn)")
-    ours = harness.timed(lambda: gaussian_mixture.fit(X, k, n_starts=n_starts, progress=False), repeats=5)
+    fit = partial(gaussian_mixture.fit, X, k, n_starts=n_starts, progress=False)
+    ours = harness.timed(fit, repeats=5)
     show("jaxem", ours, ours.value.loglik)
+    if len(X) >= gaussian_mixture.fitting.SEARCH_FROM:
+        thorough = harness.timed(partial(fit, search_tol=0), repeats=1)
+        show("jaxem, search_tol=0", thorough, thorough.value.loglik, ours)
     if not installed("sklearn"):
         return
     from sklearn.mixture import GaussianMixture
 
-    for tol in PEER_TOLERANCES:
+    for tol, repeats in zip(PEER_TOLERANCES, (2, 0), strict=True):
         peer = GaussianMixture(k, n_init=n_starts, tol=tol, max_iter=1000, random_state=0)
-        timing = harness.timed(partial(peer.fit, X), repeats=1)
+        timing = harness.timed(partial(peer.fit, X), repeats)
         show(f"scikit-learn, tol={tol:g}", timing, len(X) * peer.score(X), ours)
     if installed("gmmx"):
-        timing, times = harness.timed(lambda: gmmx_best(X.astype("f4"), k, GMMX_STARTS), repeats=1), n_starts / GMMX_STARTS
+        timing = harness.timed(lambda: gmmx_best(X.astype("f4"), k, GMMX_STARTS), repeats=1)
+        times = n_starts / GMMX_STARTS
         scaled = timing._replace(seconds=timing.seconds * times, cpu=timing.cpu * times)
         show(f"gmmx, float32, {times:g} x {GMMX_STARTS} starts", scaled, timing.value, ours)
 
@@ -127,16 +128,29 @@ def compare_crowds(title: str, frame: Any) -> None:
     from jaxem.classic import crowd
 
     print(f"{title}, {len(frame):,} labels (target: 10 times crowd-kit)")
-    ours = harness.timed(lambda: crowd.fit(frame.item, frame.worker, frame.label, progress=False), repeats=5)
+    fit = partial(crowd.fit, frame.item, frame.worker, frame.label, progress=False)
+    ours = harness.timed(fit, repeats=9)
     show(f"jaxem, {ours.value.n_iter} steps", ours, ours.value.loglik)
     if not installed("crowdkit"):
         return
-    # Its default rule watches a bound that can fall, and so often stops early.
-    for name, options in ("default", {}), ("fixed", {"n_iter": ours.value.n_iter, "tol": -float("inf")}):
+
+    def run_peer(name: str, **options: float) -> tuple[harness.Timing, float]:
         peer = dawid_skene_class()(**options)
         with warnings.catch_warnings(action="ignore"):
             timing = harness.timed(partial(peer.fit, frame.rename(columns={"item": "task"})), repeats=1)
-        show(f"crowd-kit, {name}, {len(peer.loss_history_)} steps", timing, peer_loglik(peer, frame), ours)
+        loglik = peer_loglik(peer, frame)
+        show(f"crowd-kit, {name}, {len(peer.loss_history_)} steps", timing, loglik, ours)
+        return timing, loglik
+
+    run_peer("fixed", n_iter=ours.value.n_iter, tol=-float("inf"))
+    # Its default rule watches a bound that can fall, and so often stops early. jaxem is stopped there too.
+    timing, loglik = run_peer("default")
+    n_iter = 1 + int((ours.value.trace >= loglik).argmax())
+    with warnings.catch_warnings(action="ignore"):
+        level = harness.timed(partial(fit, max_iter=n_iter), repeats=9)
+    if level.value.loglik >= loglik:
+        show(f"jaxem, stopped at {n_iter} steps", level, level.value.loglik)
+        show("crowd-kit, default, against that", timing, loglik, level)
 
 
 def crowds() -> None:

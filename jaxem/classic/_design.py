@@ -33,7 +33,7 @@ def orthonormalise(table: Table, weights: np.ndarray, name: str, *, intercept: b
         raise ValueError(f"{name} has {d} columns{' and an intercept' * intercept}, but only {n_rows} rows.")
     labels, shares = np.array(table.columns or range(d), dtype=object), weights / weights.sum()
     if intercept:
-        values, center, scale = standardise(table.values, weights)
+        values, center, scale = standardise(table.values, weights, name)
     else:
         scale = np.abs(table.values).max(axis=0).astype(np.float64)
         values, center = table.values / np.where(scale > 0, scale, 1), np.zeros(d)

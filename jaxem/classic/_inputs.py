@@ -97,7 +97,7 @@ def check_simplex(values: np.ndarray, name: str) -> np.ndarray:
 
 def check_enough_rows(name: str, count: int, weights: np.ndarray) -> None:
     """Refuse more components than observations."""
-    available = max(np.count_nonzero(weights), int(weights.sum()))
+    available = int(max(np.count_nonzero(weights), weights.sum()))
     if count > available:
         rows = f"row{'s' * (available != 1)}{'' if weights.all() else ' of positive weight'}"
         raise ValueError(f"{name} is {count}, but the data have only {available} {rows}.")
@@ -123,7 +123,7 @@ def select_rows(weights: np.ndarray, *arrays: Any, repeat: bool = False) -> list
 
 
 def standardise(
-    values: np.ndarray, weights: np.ndarray, *, common_scale: bool = False
+    values: np.ndarray, weights: np.ndarray, name: str, *, common_scale: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The columns with mean 0 and variance 1 in float64, then their centres and scales.
 
@@ -136,8 +136,11 @@ def standardise(
     with np.errstate(over="ignore"):
         variance = np.einsum("n,nd,nd->d", shares, centred, centred)
     if not np.isfinite(variance).all():
-        raise ValueError("The data are so large that their variance overflows. Rescale them.")
-    scale = np.sqrt(np.full_like(variance, variance.mean()) if common_scale else variance)
+        raise ValueError(f"{name} is so large that its variance overflows. Rescale it.")
+    variance = np.full_like(variance, variance.mean()) if common_scale else variance
+    if centred[:, variance < np.finfo(float).tiny].any():
+        raise ValueError(f"{name} is so small that its variance underflows. Rescale it.")
+    scale = np.sqrt(variance)
     scale[scale == 0] = 1
     centred /= scale
     return centred, values[0] + mean, scale

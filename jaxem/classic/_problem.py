@@ -11,7 +11,9 @@ import numpy as np
 from jaxem import em, results
 from jaxem.em import information
 from jaxem.em.compiling import tuned
+from jaxem.em.multistart import best_start
 from jaxem.em.numerics import full_precision
+from jaxem.errors import FitError
 from jaxem.io.options import check_count, check_flag
 
 # The defaults of every bootstrap: what they leave of a replicate's error is far below the spread.
@@ -90,10 +92,15 @@ class Problem:
         values = _estimates(self.model, self.data, params, batched) if derived else params._asdict()
         return _plain({name: self.unit(name).to_user(value) for name, value in values.items()})
 
-    def run(self, init: Any, n_starts: int, key: Any, **options: Unpack[RunOptions]) -> em.Result:
+    def run(
+        self, init: Any, n_starts: int, key: Any, search_tol: float = 0, **options: Unpack[RunOptions]
+    ) -> em.Result:
         """The best of the starts, with objectives in the user's units. Warns if it did not converge."""
         check_flag("accelerate", options.get("accelerate"))
-        result = em.restarts(self.model, self.data, n_starts, key, init=self.cast(init), **options)
+        if search_tol and n_starts > 1:
+            result = self._search(self.cast(init), n_starts, key, search_tol, options)
+        else:
+            result = em.restarts(self.model, self.data, n_starts, key, init=self.cast(init), **options)
         results.warn_unconverged(result.status, "The fit")
         convert, starts = self.unit("objective").to_user, result.starts
         assert starts is not None
@@ -102,6 +109,23 @@ class Problem:
             trace=convert(result.trace),
             starts=starts._replace(objective=convert(starts.objective)),
         )
+
+    def _search(self, init: Any, n_starts: int, key: Any, search_tol: float, options: Any) -> em.Result:
+        """Short runs from every start, of which the best goes on."""
+        # The first steps are long, and SQUAREM's cycles would only delay the stop.
+        rough = {**options, "tol": search_tol, "accelerate": False}
+        first = em.restarts(self.model, self.data, n_starts, key, init=init, **rough)
+        assert first.starts is not None
+        starts = em.Starts(*map(np.array, first.starts))
+        rest = {**options, "max_iter": options["max_iter"] - int(first.n_iter)}
+        try:
+            last = em.restarts(self.model, self.data, 1, key, init=first.params, **rest)
+        except FitError:  # it led because it was collapsing, and so may the next
+            return em.restarts(self.model, self.data, n_starts, key, init=init, **options)
+        best, n_iter = best_start(starts.objective, starts.status), first.n_iter + last.n_iter
+        starts.objective[best], starts.status[best], starts.n_iter[best] = last.objective, last.status, n_iter
+        trace = np.concatenate([first.trace[: first.n_iter], last.trace])
+        return last._replace(n_iter=n_iter, trace=trace, starts=starts)
 
     def fields(self, result: em.Result) -> dict[str, Any]:
         """The fields that every fit has, and the estimates."""

@@ -149,7 +149,7 @@ class Bootstrap(results.Bootstrap):
 def _problem(model: Model, X: Table, weights: np.ndarray) -> Problem:
     _inputs.check_enough_rows("n_clusters", model.n_clusters, weights)
     weights, values = _inputs.select_rows(weights, X.values)
-    values, center, scale = _inputs.standardise(values, weights, common_scale=True)
+    values, center, scale = _inputs.standardise(values, weights, "X", common_scale=True)
     dtype = working_dtype(X)
     data = prepare(values.astype(dtype, copy=False), weights.astype(dtype))
     units = {"centers": Unit(scale, center), "objective": Unit(scale[0] ** 2)}

@@ -15,10 +15,15 @@ from jaxem.classic._problem import Problem, RunOptions, Unit, count_starts
 from jaxem.classic.gaussian_mixture.model import VARIANCE_FLOOR, Model, Params, prepare
 from jaxem.classic.gaussian_mixture.records import Bootstrap, Fit, score
 from jaxem.errors import DataWarning, FitError
+from jaxem.io.options import check_nonnegative
 from jaxem.io.tables import Table, as_matrix, as_weights, match_columns, working_dtype
 
 # Finds, nine times in ten, an optimum that one start in seven reaches.
 N_STARTS = 16
+# With fewer observations, taking every start to its end costs less than compiling a second stage.
+SEARCH_FROM = 5000
+# The default `search_tol`, in nats an observation: where scikit-learn stops altogether.
+SEARCH_GAIN = 1e-3
 
 _collapsed = eqx.filter_jit(Model.collapsed)
 
@@ -27,7 +32,9 @@ def _problem(model: Model, X: Table, sample_weight: Any, *, repeat: bool = False
     weights = as_weights(sample_weight, X)
     _inputs.check_enough_rows("n_components", model.n_components, weights)
     weights, values = _inputs.select_rows(weights, X.values, repeat=repeat)
-    values, center, scale = _inputs.standardise(values, weights, common_scale=model.covariance == "spherical")
+    values, center, scale = _inputs.standardise(
+        values, weights, "X", common_scale=model.covariance == "spherical"
+    )
     root = {"diagonal": scale, "spherical": scale[0]}.get(model.covariance, scale[:, None])
     units = {
         "means": Unit(scale, center),
@@ -70,6 +77,13 @@ def _read_init(problem: Problem, init: Any) -> Params:
     return Params(mixing, problem.unit("means").from_user(given["means"]), scales)
 
 
+def _read_search_tol(search_tol: float | None, tol: float, problem: Problem) -> float:
+    if search_tol is None:
+        search_tol = SEARCH_GAIN * problem.n_obs * (problem.n_obs >= SEARCH_FROM)
+    is_looser = check_nonnegative("search_tol", search_tol) > check_nonnegative("tol", tol) > 0
+    return search_tol if is_looser else 0
+
+
 def _count_parameters(model: Model, d: int) -> int:
     k, matrix = model.n_components, d * (d + 1) // 2
     return (
@@ -107,6 +121,7 @@ def fit(
     n_starts: int | None = None,
     key: Any = 0,
     tol: float = 1e-4,
+    search_tol: float | None = None,
     max_iter: int = 2000,
     accelerate: bool = True,
     progress: bool | None = None,
@@ -123,6 +138,9 @@ def fit(
         covariance: "full", "tied" (one matrix for all), "diagonal" or "spherical".
         variance_floor: The least variance of a component, as a share of the column's variance in `X`.
         init: An earlier fit, or a dict with "means" and optionally "mixing" and "covariances".
+        search_tol: Every start takes plain steps until one gains less than this many nats, and only the best
+            goes on to `tol`. 0 takes them all to `tol`, which is slower and may find a better optimum. The
+            default is 0 below 5,000 observations, and from there 0.001 for each.
     """
     table = as_matrix(X, "X")
     if isinstance(init, Fit):
@@ -130,7 +148,8 @@ def fit(
     # An array, so that the second attempt compiles nothing.
     model = Model(n_components, covariance, variance_floor, keep_collapsed=np.asarray(False))
     problem = _problem(model, table, sample_weight)
-    starts = None if init is None else _read_init(problem, init), count_starts(n_starts, init, N_STARTS), key
+    start = None if init is None else _read_init(problem, init)
+    starts = start, count_starts(n_starts, init, N_STARTS), key, _read_search_tol(search_tol, tol, problem)
     options = RunOptions(
         tol=tol, max_iter=max_iter, accelerate=accelerate, progress=progress, memory_budget=memory_budget
     )

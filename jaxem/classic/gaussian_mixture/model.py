@@ -89,19 +89,21 @@ class Model(eqx.Module):
     def init(self, data: Data, key: PRNGKeyArray) -> Params:
         """Equal components around k-means++ centres, found on standardised columns."""
         variance = self._pooled(data.variance) * jnp.ones_like(data.variance)
-        points = data.points / jnp.sqrt(variance)[:, None]
+        # A start needs few digits, and costs as much as several steps.
+        points = (data.points / jnp.sqrt(variance)[:, None]).astype(jnp.float32)
+        shares = (data.weights / data.weights.sum()).astype(jnp.float32)
 
         def lloyd(centers: Array, _: None) -> tuple[Array, Array]:
             labels, distances = _centers.nearest(points, centers)
-            return _centers.cluster_means(points, data.weights, labels, centers)[0], distances @ data.weights
+            return _centers.cluster_means(points, shares, labels, centers)[0], distances @ shares
 
-        centers = _centers.seed(key, points, data.weights, self.n_components)
+        centers = _centers.seed(key, points, shares, self.n_components)
         centers, inertia = jax.lax.scan(lloyd, centers, length=LLOYD_STEPS)
-        within = inertia[-1] / (data.weights.sum() * len(points))
+        within = inertia[-1] / len(points)
         scales = jnp.sqrt(self._pooled(variance * jnp.maximum(within, self.variance_floor)))
         scales = jnp.diag(scales) if self.covariance in ("full", "tied") else scales
         return Params(
-            jnp.full(self.n_components, 1 / self.n_components, points.dtype),
+            jnp.full(self.n_components, 1 / self.n_components, variance.dtype),
             data.center + centers * jnp.sqrt(variance),
             jnp.repeat(scales[None], 1 if self.covariance == "tied" else self.n_components, axis=0),
         )
@@ -187,7 +189,8 @@ class Model(eqx.Module):
     def workspace(self, data: Data) -> int:
         d, n = data.points.shape
         k, matrix = self.n_components, d * d if self.covariance in ("full", "tied") else d
-        step = block_size(n) * k * (4 if self._expands(data) else 4 + 3 * d) + 4 * k * matrix
+        each = 2 * k + 1 + d + (matrix + d) // 2 if self._expands(data) else k * (4 + 3 * d)
+        step = block_size(n) * each + 4 * k * matrix
         start = n * (k + 8)
         return (step + start * (start > NEGLIGIBLE_START)) * data.points.dtype.itemsize
 

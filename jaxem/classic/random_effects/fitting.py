@@ -56,7 +56,7 @@ class _Setup(NamedTuple):
 
 def _read_w(W: Any) -> tuple[Table, np.ndarray | None]:
     """The matrix; or each row's group number, and the groups."""
-    shape = W.shape if hasattr(W, "shape") else np.shape(W)
+    shape = W.shape if hasattr(W, "shape") else np.asarray(W, object).shape
     if len(shape) > 1 and shape[1:] != (1,):
         return as_matrix(W, "W"), None
     codes, groups = as_labels(W.toarray() if hasattr(W, "toarray") else W, "W")
