@@ -1,11 +1,13 @@
 """A low-rank basis for Matérn fields, shared by all species whatever their ranges.
 
-The columns are the leading eigenvectors of a Matérn correlation on well-spread landmark sites, carried to
-other sites by kriging. Stationary correlations have nearly the same eigenvectors at every range, so a field's
-coefficients are taken as independent, each with the variance that the exact field has along its eigenvector.
+The columns span the leading eigenvectors of a Matérn correlation on well-spread landmark sites, and are
+carried to other sites by kriging. Within that span they are chosen so that a field's coefficients are exactly
+independent at one short and one long range. They are then nearly so at every range, and are taken as
+independent, each with the variance that it has in the exact field.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,9 @@ LANDMARKS_PER_FUNCTION = 6
 # Ranges as shares of the survey's extent: the one that gives the eigenvectors, and the longest estimated.
 REFERENCE_RANGE = 0.3
 LONGEST_RANGE = 2.0
+# The two ranges at which coefficients are independent, as positions from the shortest (−1) to longest (1).
+# From the first on, the covariance is within about 12% of the exact one; plain eigenvectors reach 35%.
+INDEPENDENT_AT = (-0.5, 0.5)
 # Log variances are smooth in the log range: this many polynomial terms give them to a few parts in 1,000.
 RANGE_TERMS = 8
 # Sites kriged at a time, so that a map of a million cells needs no large temporary.
@@ -71,6 +76,7 @@ def matern(distance: np.ndarray, range_: float) -> np.ndarray:
 
 def build_basis(coordinates: np.ndarray, n_basis: int | None, names: tuple[str, ...] | None) -> Basis:
     """Choose the basis for a survey at these coordinates, (N, axes)."""
+    from scipy.linalg import eigh
     from scipy.spatial.distance import pdist, squareform
 
     places = np.unique(coordinates, axis=0)
@@ -95,12 +101,21 @@ def build_basis(coordinates: np.ndarray, n_basis: int | None, names: tuple[str, 
     values, vectors = values[::-1][:m], vectors[:, ::-1][:, :m]
     # Below the spacing of m points, a shorter range cannot be told from a smaller variance.
     ranges = (min(float(gaps[m - 1]), REFERENCE_RANGE * extent), LONGEST_RANGE * extent)
+
+    def covariances(positions: Any) -> list[np.ndarray]:
+        return [vectors.T @ correlation(r) @ vectors for r in _between(ranges, np.asarray(positions))]
+
+    short, long = covariances(INDEPENDENT_AT)
+    to_coefficients = eigh(long, short)[1][:, ::-1]
+    columns = np.linalg.inv(to_coefficients).T
+    size = np.linalg.norm(columns, axis=0) / math.sqrt(len(landmarks))
+    columns, to_coefficients = columns / size, to_coefficients * size
     nodes = np.polynomial.chebyshev.chebpts2(RANGE_TERMS)
-    variances = [np.mean(vectors * (correlation(r) @ vectors), axis=0) for r in _between(ranges, nodes)]
+    variances = [np.sum(to_coefficients * (c @ to_coefficients), axis=0) for c in covariances(nodes)]
     return Basis(
         names=names,
         landmarks=landmarks,
-        projection=vectors / values * math.sqrt(len(landmarks)),
+        projection=vectors / values @ columns,
         reference_range=REFERENCE_RANGE * extent,
         ranges=ranges,
         spectrum=np.polyfit(nodes, np.log(variances), RANGE_TERMS - 1),

@@ -187,8 +187,14 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
     )
     fits = jax.lax.fori_loop(-1 if q > 1 else 0, 2, attempt, blank)
     maxima = fits.maxima + constant(family, sites)
+    # One huge response can leave a ridge below the rounding of the information, and so make it singular.
+    p, information = fits.theta.shape[1], fits.information
+    rounding = newton.JITTER * p * jnp.finfo(maxima.dtype).eps
+    information += jnp.where(
+        fits.ridged[:, None, None] & jnp.eye(p, dtype=bool)[None], rounding * information, 0
+    )
     return fits._replace(
-        information=newton.by_row(fits.converged, fits.information, blank.information),
+        information=newton.by_row(fits.converged, information, blank.information),
         maxima=jnp.where(jnp.isfinite(maxima), maxima, 0),
     )
 

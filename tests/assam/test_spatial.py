@@ -67,7 +67,7 @@ def laplace(family, data, fit, j, outer):
     return density.sum() - 0.5 * precision @ coef**2 - 0.5 * determinant, coef, information
 
 
-@pytest.mark.parametrize("position", [-0.5, 0.0, 0.7])
+@pytest.mark.parametrize("position", [-0.5, 0.0, 0.7, 1.0])
 def test_the_basis_reproduces_the_matern_covariance(position):
     basis = build_basis(PLACES, 60, None)
     values = basis.at(PLACES)
@@ -126,8 +126,10 @@ def test_the_sd_and_range_are_recovered():
 def test_a_field_improves_held_out_predictions_where_there_is_one_and_does_no_harm_elsewhere(sd, least_gain):
     data, train = survey("bernoulli", sd=sd), np.arange(N_SITES) % 4 > 0
     spatial, plain = fit_with_fields(data, weights=train), stacked(data.X, data.Y, sample_weight=train)
-    held = data.X[~train], data.Y[~train]
-    gain = spatial.score(*held, coordinates=PLACES[~train]).log_score - plain.score(*held).log_score
+    # The expected log score under the true probabilities: 50 sites' own responses would add as much noise.
+    truth, X = special.expit(data.eta[~train]), data.X[~train]
+    near, far = spatial.predict(X, coordinates=PLACES[~train]), plain.predict(X)
+    gain = truth * np.log(near / far) + (1 - truth) * np.log((1 - near) / (1 - far))
     assert spatial.converged and gain.mean() > least_gain
 
 

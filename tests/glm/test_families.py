@@ -129,7 +129,7 @@ def test_the_tweedie_density_and_its_mass_at_zero_sum_to_one():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_samples_follow_the_cdf(name):
     rng, family = np.random.default_rng(0), glm.get_family(name)
-    eta, dispersion = rng.normal(size=8000), unconstrained(name, DISPERSION.get(name))
+    eta, dispersion = rng.normal(size=30_000), unconstrained(name, DISPERSION.get(name))
     if name == "poisson":
         eta[::2] += 18
     trials = np.full(len(eta), float(TRIALS))

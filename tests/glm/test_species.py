@@ -4,6 +4,7 @@ import pytest
 from scipy import special
 
 from jaxem import glm
+from jaxem.assam.spatial import FieldModel, fit_fields
 from jaxem.glm import expansion
 from jaxem.glm.sites import Sites, map_species, standardise
 from jaxem.glm.species import fit_species
@@ -56,15 +57,21 @@ def test_the_information_is_the_same_with_and_without_the_table_of_pairs(most_ce
     np.testing.assert_allclose(form, np.einsum("jab,na,nb->jn", gram, matrix, matrix))
 
 
-@pytest.mark.parametrize("name", ["bernoulli", "tweedie"])
-def test_the_fit_lowers_for_accelerators_without_a_callback(name):
+@pytest.mark.parametrize(
+    ("name", "has_field"), [("bernoulli", False), ("tweedie", False), ("gaussian", True)]
+)
+def test_the_fit_lowers_for_accelerators_with_exact_products_and_no_host_call(name, has_field):
     data, family = community(name), glm.get_family(name)
+
+    def whole(X, Y, basis):
+        sites, _ = standardise(X, Y, family)
+        if has_field:
+            return tuple(fit_fields(family, sites, FieldModel(basis, basis[:3]))[0])
+        return tuple(fit_species(family, sites))
+
     with jax.enable_x64(False):
-        sites, _ = standardise(data.X, data.Y, family)
-        function = jax.jit(lambda *arrays: tuple(fit_species(family, Sites(*arrays))))
-        text = jax.export.export(function, platforms=("cuda", "tpu"))(*sites).mlir_module()
-    assert "callback" not in text
-    assert "f64" not in text
-    assert all(
-        "HIGHEST" in line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line
-    )
+        exported = jax.export.export(jax.jit(whole), platforms=("cuda", "tpu"))(data.X, data.Y, data.eta)
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and "xf64>" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
