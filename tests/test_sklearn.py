@@ -1,6 +1,5 @@
 import inspect
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,15 +15,6 @@ import jaxem
 from jaxem import datasets, mrash
 from jaxem.classic import gaussian_mixture, kmeans
 from jaxem.sklearn import GaussianMixture, KMeans, MrASHRegressor
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _compile_quickly():
-    """The checks fit some thirty shapes of tiny data, for which optimised machine code does not pay."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 # The checks fit noise, constants and a handful of points, which the models rightly warn about.
