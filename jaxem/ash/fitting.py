@@ -50,7 +50,7 @@ class _Problems(Job):
 
     def finish(self, data: Data, state: State) -> Array:
         # The last steps gain less than float32 can see, so the best objective may belong to an earlier one.
-        return jnp.where(state.status == int(Status.CONVERGED), state.trial, state.params)
+        return jnp.where(state.status == int(Status.CONVERGED), state.trial.unpack(), state.params)
 
 
 def fit(

@@ -55,6 +55,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have XLA compile a CPU loop of elementwise steps as one kernel, not as a kernel for every step.
 
     The loop must hold no product or reduction: XLA hands large ones to a library, which a kernel cannot call.
+    It must also stay a loop, on inputs that are not constants, or XLA aborts: keep it from users' own `jit`.
     XLA does this itself only for loops of under a kilobyte. Its mark for them is no stable interface, so
     other versions of JAX than those it was checked on run the plain loop, with the same results.
     """

@@ -105,7 +105,7 @@ class Regressions(Job):
             shared = shared._replace(weights=lane.weights, n_obs=lane.weights.sum())
         data = Data.of(build_design(shared, self.standardize), lane.y, lane.leftover)
         if self.lasso_order:
-            order = jnp.argsort(-lasso_path(data, self.model.sweep).priority).astype(jnp.int32)
+            order = jnp.argsort(-lasso_path(data, self.model._form).priority).astype(jnp.int32)
             data = Data.of(
                 build_design(shared._replace(order=order), self.standardize), lane.y, lane.leftover
             )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxem.em.lanes import Inputs, Lanes, run_lanes
-from jaxem.em.plan import CACHE_BYTES, budget_bytes, check_fits
+from jaxem.em.plan import CACHE_BYTES, budget_bytes, check_fits, local_devices
 from jaxem.mrash.blocks import Blocks
 from jaxem.mrash.centring import centre, column_means, empty_blocks, fill_blocks
 from jaxem.mrash.gram import Tall
@@ -48,6 +48,7 @@ class Problem:
         settings: The options.
         run: The key and the limits.
         reweighted: Whether repeats will change the rows' weights.
+        redrawn: Whether repeats will have new responses.
         summary: For rows that stand for summary statistics, the true n and each response's leftover squares.
     """
 
@@ -58,19 +59,20 @@ class Problem:
         run: Run,
         *,
         reweighted: bool = False,
+        redrawn: bool = False,
         summary: tuple[float, np.ndarray] | None = None,
     ) -> None:
         self.sample, self.settings, self.run = sample, settings, run
         (self.n_responses, n), self.p = sample.Y.shape, sample.X.shape[-1]
-        self.model = settings.model(sample.dtype, run.optimizer)
+        self.model = settings.model(sample.dtype, run.optimizer, fused=local_devices()[0].platform == "cpu")
         self.centred = settings.intercept and summary is None
         self.reweighted = reweighted or bool(np.isnan(sample.Y).any())
         n_obs, self.leftover = summary or (sample.row_weights.sum(), np.zeros(self.n_responses))
         self._scale_responses(n_obs)
         covariates, self.covariate_means = self._centre(sample.covariates)
         warn_redundant(covariates, sample.row_weights, sample.names.covariates)
-        # Where X cannot be centred once for all lanes, the intercept is one more covariate.
-        self.has_ones = self.centred and (self.reweighted or not sample.is_dense)
+        # Where X or y cannot be centred once for all lanes, the intercept is one more covariate.
+        self.has_ones = self.centred and (self.reweighted or redrawn or not sample.is_dense)
         if self.has_ones:
             covariates = np.hstack([np.ones((n, 1)), covariates])
 

@@ -178,7 +178,7 @@ def bootstrap(
     sample = _same_sample(fit, X, y, covariates, sample_weight, budget_bytes(memory_budget))
     fitted = fit.predict(sample.X, covariates=None if covariates is None else sample.covariates)
     run = Run(as_key(key), optimizer, progress, memory_budget)
-    problem = Problem(sample, fit.settings, run, reweighted=method == "pairs")
+    problem = Problem(sample, fit.settings, run, reweighted=method == "pairs", redrawn=method == "residual")
     if method == "residual":
         vary = _residuals(fit, problem, np.atleast_2d(fitted.T))
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxem.io.options import check_choice, check_count, check_flag, check_nonnegative
 from jaxem.io.tables import as_vector
 from jaxem.mrash.prior import DEFAULT_GRID
-from jaxem.mrash.steps import Model
+from jaxem.mrash.steps import FusedModel, Model
 from jaxem.results import Record, record
 
 # Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat. Accelerated runs leave about 0.01.
@@ -46,14 +46,14 @@ class Settings(Record):
         """Whether the grid follows the effects."""
         return self.method != "em" and self.grid is None and self.mixing is None
 
-    def model(self, dtype: Any, optimizer: Any) -> Any:
+    def model(self, dtype: Any, optimizer: Any, *, fused: bool = False) -> Any:
         """The model for responses in units of their own scale, in which a fixed σ² is 1."""
         if optimizer is not None and self.method != "gradient":
             raise ValueError('optimizer is used only by method="gradient". Set that, or leave it out.')
         fixed = {"grid": self.grid, "mixing": self.mixing, "sigma2": None if self.sigma2 is None else 1}
         arrays = {name: None if value is None else np.asarray(value, dtype) for name, value in fixed.items()}
         if self.method != "gradient":
-            return Model(**arrays, sigma2_rule=self.sigma2_rule)  # type: ignore[arg-type]
+            return (FusedModel if fused else Model)(**arrays, sigma2_rule=self.sigma2_rule)  # type: ignore[arg-type]
         from jaxem.mrash.gradient import GradientModel  # optax takes a while to import
 
         return GradientModel(**arrays, prior=self.prior, form=self.form, optimizer=optimizer)  # type: ignore[arg-type]

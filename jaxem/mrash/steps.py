@@ -119,6 +119,10 @@ class Model(eqx.Module):
         check_choice("sigma2_rule", self.sigma2_rule, ("package", "paper"))
         check_choice("sweep", self.sweep, ("auto", "sequential", "parallel"))
 
+    @property
+    def _form(self) -> Form:
+        return self.sweep
+
     @full_precision
     def start(
         self, data: Data, coef: Any = None, *, mixing: Any = None, sigma2: Any = None, grid: Any = None
@@ -152,7 +156,7 @@ class Model(eqx.Module):
     @full_precision
     def init(self, data: Data, key: PRNGKeyArray | None = None, jitter: Any = 1) -> Params:
         """The end of a short lasso path. A key perturbs its penalties, so that restarts differ."""
-        path = lasso_path(data, self.sweep, key, jitter)
+        path = lasso_path(data, self._form, key, jitter)
         return self._assemble(data, path.effects * inverse(data.design.norms), path.fitted, None, None, None)
 
     @full_precision
@@ -166,7 +170,7 @@ class Model(eqx.Module):
             params.fitted,
             design.w,
             lambda z, w: prior.posterior_mean(z, w, mixing, grid, sigma2),
-            self.sweep,
+            self._form,
         )
         shrunk, likelihoods = design.matrix.merge(shrunk), likelihoods.reshape(-1, len(grid))
         marginals, residual_squares = likelihoods @ mixing, data.squares(fitted)
@@ -232,3 +236,11 @@ class Model(eqx.Module):
         """Bytes of temporaries for one lane."""
         count = len(prior.DEFAULT_GRID if self.grid is None else self.grid)
         return TABLES_IN_WORKSPACE * count * data.design.w.shape[0] * data.y.dtype.itemsize
+
+
+class FusedModel(Model):
+    """The same steps for the engine's own CPU programs, in which `one_kernel` is known to be safe."""
+
+    @property
+    def _form(self) -> Form:
+        return "fused"

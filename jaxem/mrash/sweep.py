@@ -17,13 +17,15 @@ from jaxtyping import Array, Float
 from jaxem.em.compiling import one_kernel
 from jaxem.mrash.data import Data, inverse
 
-Form = Literal["auto", "sequential", "parallel"]
+Form = Literal["auto", "sequential", "parallel", "fused"]
 # Maps z, and a value that belongs to its column, to the new effect and a by-product.
 Rule = Callable[[Array, Array], tuple[Array, Any]]
 
 # Before they settle, the parallel form's guesses can grow without bound. They are clipped at this many times
 # the block's scale, far beyond any true step, so that they never overflow.
 GUESS_LIMIT = 1e4
+# A smaller block gains little from running as one kernel, and XLA may unroll it into no loop at all.
+SMALLEST_FUSED = 8
 
 
 def _sequential(
@@ -74,8 +76,10 @@ def sweep(
     def update(*args: Array) -> tuple[Array, Array, Any]:
         sequential, parallel = (functools.partial(method, rule) for method in (_sequential, _parallel))
         if form == "auto":
-            return jax.lax.platform_dependent(*args, cpu=one_kernel(sequential), default=parallel)
-        return (sequential if form == "sequential" else parallel)(*args)
+            return jax.lax.platform_dependent(*args, cpu=sequential, default=parallel)
+        if form == "fused" and len(args[0]) >= SMALLEST_FUSED:
+            return one_kernel(sequential)(*args)
+        return (parallel if form == "parallel" else sequential)(*args)
 
     def visit(residual: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Any]]:
         x, correlations, to_unit, values, old = block

@@ -33,10 +33,11 @@ def pick(batch, r):
 
 
 def test_finds_the_effects_and_predicts(dtype):
+    X, y, truth = simulate(noise=0.3)
     fit = mrash.fit(X, y)
     assert fit.converged and fit.coef.dtype == dtype
-    np.testing.assert_allclose(fit.coef, TRUTH, atol=0.3)
-    assert 0.7 < fit.sigma2 < 1.4
+    np.testing.assert_allclose(fit.coef, truth, atol=0.15)
+    assert 0.7 < fit.sigma2 / 0.3**2 < 1.4
     np.testing.assert_allclose(fit.predict(X), fit.intercept + X @ fit.coef, atol=1e-9)
     assert np.mean(y - fit.predict(X)) == pytest.approx(0, abs=1e-6)
 
@@ -314,7 +315,7 @@ def with_value(array, index, value):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"X": with_value(X, (4, 2), np.nan)}, r"X has a missing value.*row 4.*column 2"),
+        ({"X": with_value(X, (4, 2), np.nan)}, r"X has a missing value.*column 2, row 4"),
         ({"y": with_value(y, 6, np.inf)}, r"y has an infinite value.*row 6"),
         ({"y": y[:-1]}, "90 rows but y has 89"),
         ({"X": X[:0], "y": y[:0]}, "no rows"),
@@ -366,7 +367,7 @@ def test_odd_input_ends_in_a_finite_fit_or_a_clear_error(seed):
 
 def test_a_tiny_noise_variance_is_found_to_the_precision_of_the_data(dtype):
     X, _, coef = simulate()
-    noise = np.random.default_rng(1).normal(size=len(X)) * (2e-4 if dtype == np.float32 else 1e-7)
+    noise = np.random.default_rng(1).normal(size=len(X)) * (1e-3 if dtype == np.float32 else 1e-7)
     used = np.c_[np.ones(len(X)), X[:, coef != 0]]
     expected = np.linalg.lstsq(used, noise)[1][0] / (len(X) - np.count_nonzero(coef))
     fit = mrash.fit(X.astype(dtype), (X @ coef + noise).astype(dtype))

@@ -1,14 +1,16 @@
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxem
 from jaxem import datasets, em, mrash
 from tests.mrash import textbook
 from tests.mrash.textbook import simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")]
 
 
 @pytest.fixture(scope="module", params=["small", "genotypes_trait1"])
@@ -49,7 +51,10 @@ def test_em_from_zero_gives_the_iterates_of_r(peer, state, rule):
 
 def test_em_ends_at_the_elbo_of_r_and_the_default_no_lower(peer):
     X, y, answers = peer
-    assert mrash.fit(X, y, method="em", init="zero").elbo == pytest.approx(answers["final"]["elbo"], abs=1e-4)
+    as_long = mrash.fit(X, y, method="em", init="zero", tol=0, max_iter=answers["final"]["sweeps"])
+    assert as_long.elbo == pytest.approx(answers["final"]["elbo"], abs=1e-4)
+    # R stops on the change in b, which on the genotypes comes 0.003 nats before the ELBO levels off.
+    assert -1e-4 < mrash.fit(X, y, method="em", init="zero").elbo - answers["final"]["elbo"] < 0.005
     fit = mrash.fit(X, y)
     assert fit.converged and fit.n_iter < 60
     assert fit.elbo > answers["final"]["elbo"] - 0.01
@@ -133,3 +138,14 @@ def test_acceleration_reaches_plain_ems_optimum_on_dense_signals(seed):
     plain, fast = mrash.fit(X, y, method="em", max_iter=20_000), mrash.fit(X, y)
     assert fast.converged and fast.n_iter < plain.n_iter / 5
     assert fast.elbo > plain.elbo - 0.05
+
+
+@pytest.mark.parametrize(("p", "lanes", "size"), [(2, 1, 20), (8, 1, 1), (9, 3, 2), (33, 16, 301)])
+def test_the_fused_sweep_of_the_front_door_equals_the_plain_one_at_odd_sizes(p, lanes, size):
+    X, Y, _ = textbook.simulate(p=p, effects=1, responses=lanes)
+    grid = np.linspace(1, 0, size)[::-1].copy()
+    with pytest.warns(jaxem.ConvergenceWarning):
+        fit = mrash.fit(X, Y, method="em", init="zero", grid=grid, tol=0, max_iter=1)
+    model, data = mrash.Model(grid=grid), mrash.prepare(X, Y[:, 0])
+    expected = jax.jit(lambda data: model.e_step(data, model.start(data))[0].coef)(data)
+    np.testing.assert_allclose(np.atleast_2d(fit.coef)[0], expected, atol=1e-12)
