@@ -177,6 +177,9 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
             # A measurement's dispersion reaches its bound only when the covariates fit it exactly.
             converged &= family.discrete | ridged | ~held[:, 0]
             converged &= index >= 0
+        else:
+            # Only a singular information needs damping here, and the damping hid it from `is_vague`.
+            converged &= ridged | (end.damping == 0)
         maxima = end.at.value + 0.5 * jnp.sum(ridge * (end.theta - setup.anchor) ** 2, axis=1)
         found = SpeciesFits(end.theta, information, maxima, ridged, converged, fits.n_iter + end.n_iter)
         return newton.by_row(pending, found, fits)
@@ -187,12 +190,10 @@ def _fit_batch(family: Family, sites: Sites, columns: Columns, spread: Array) ->
     )
     fits = jax.lax.fori_loop(-1 if q > 1 else 0, 2, attempt, blank)
     maxima = fits.maxima + constant(family, sites)
-    # One huge response can leave a ridge below the rounding of the information, and so make it singular.
-    p, information = fits.theta.shape[1], fits.information
-    rounding = newton.JITTER * p * jnp.finfo(maxima.dtype).eps
-    information += jnp.where(
-        fits.ridged[:, None, None] & jnp.eye(p, dtype=bool)[None], rounding * information, 0
-    )
+    # One huge response can leave the ridge below the rounding of the information, and so make it singular.
+    rounding = newton.SINGULAR_PIVOT * jnp.finfo(maxima.dtype).eps * jnp.diagonal(fits.information, 0, 1, 2)
+    shortfall = jnp.where(fits.ridged[:, None], jnp.maximum(rounding - setup.ridge, 0), 0)
+    information = fits.information + diagonal_matrices(shortfall)
     return fits._replace(
         information=newton.by_row(fits.converged, information, blank.information),
         maxima=jnp.where(jnp.isfinite(maxima), maxima, 0),

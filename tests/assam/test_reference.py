@@ -12,6 +12,8 @@ from jaxem.assam.problem import Control, Problem
 from jaxem.assam.steps import best_own
 from tests.assam.archetypes import quadratics_of, slow_e_step
 
+pytestmark = pytest.mark.optimised
+
 FILES = [f"families_{name}" for name in ("beta", "binomial", "gamma", "gaussian", "tweedie")]
 FILES += ["mite_negative_binomial", "mite_poisson", "reef_bernoulli"]
 

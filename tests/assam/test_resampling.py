@@ -21,6 +21,8 @@ from tests.assam.archetypes import (
     true_order,
 )
 
+pytestmark = pytest.mark.optimised  # thousands of replicates: the time is in running them
+
 X, Y, *_ = community(0)
 
 
