@@ -26,9 +26,14 @@ def load() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     return sites[COVARIATES], presence, sites[["GRD_LON", "GRD_LAT"]]
 
 
-def time_assam(counts: Any) -> pd.DataFrame | None:
-    """A row for each K with the time and result of assam's EM stage, or None where it is not installed."""
-    if not harness.r_has("assam"):
+def time_peer(package: str, *args: Any) -> Any:
+    """What the R package's script in `bench/peers` reports on these data; None where it is not installed."""
+    if not harness.r_has(package):
         return None
-    paths = map(harness.shared_file, FILES)
-    return pd.DataFrame(harness.run_r("assam.R", *paths, ",".join(COVARIATES), ",".join(map(str, counts))))
+    return harness.run_r(f"{package}.R", *map(harness.shared_file, FILES), ",".join(COVARIATES), *args)
+
+
+def time_assam(counts: Any) -> pd.DataFrame | None:
+    """A row for each K with the time and result of assam's EM stage."""
+    rows = time_peer("assam", ",".join(map(str, counts)))
+    return None if rows is None else pd.DataFrame(rows)
