@@ -4,6 +4,7 @@ With `y log y − y − log y!` as `saturated(y)`, the Poisson log probability o
 `saturated(y) − deviance(y, m)`. A multinomial's is the sum of those over its classes, less `saturated(n)`.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxtyping import Array
 
 # From here on, five terms of Stirling's series are exact to float64 rounding.
 STIRLING_FROM = 15
+# Below this, so are the terms of atanh's series up to the power 17.
+SERIES_BELOW = 0.1
 
 
 def saturated(counts: Array) -> Array:
@@ -24,11 +27,15 @@ def saturated(counts: Array) -> Array:
 
 def deviance(counts: Array, means: Array) -> Array:
     """`y log(y / m) − (y − m)`. A mean of 0 is taken as tiny, so that the result is always finite."""
-    seen = jnp.where(counts > 0, counts, 1)
-    excess = jnp.where(counts > 0, means - counts, 0) / seen
-    near = excess > -0.5
-    far = jnp.log(jnp.maximum(jnp.where(near, 1, means / seen), jnp.finfo(means.dtype).tiny))
-    return means - counts - counts * jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
+    seen, excess = counts > 0, means - counts
+    # log(m / y) is 2 atanh(v). Near v = 0 the first term of its series cancels on paper.
+    v = excess / jnp.where(seen, means + counts, 1)
+    near = seen & (jnp.abs(v) < SERIES_BELOW)
+    v = jnp.where(near, v, 0)
+    series = functools.reduce(lambda total, odd: (total + 2 / odd) * v * v, range(17, 1, -2), 0.0)
+    quotient = jnp.where(seen & ~near, means / jnp.where(seen, counts, 1), 1)
+    direct = excess - counts * jnp.log(jnp.maximum(quotient, jnp.finfo(means.dtype).tiny))
+    return jnp.where(near, v * (excess - counts * series), direct)
 
 
 def multinomial_loglik(counts: Array, probabilities: Array) -> Array:

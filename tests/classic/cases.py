@@ -65,8 +65,8 @@ def gaussian_mixture():
         factors[:, *np.tril_indices(2)] = v[8:].reshape(3, 3)
         return {"mixing": simplex(v[:2]), "means": v[2:8].reshape(3, 2), "covariances": factors @ factors.mT}
 
-    def loglik(**arguments):
-        return special.logsumexp(normal_log_joint(**arguments), axis=1).sum()
+    def loglik(mixing, means, covariances, X):
+        return special.logsumexp(normal_log_joint(mixing, means, covariances, X), axis=1).sum()
 
     truth = np.array([0.3, -0.2, -4, 0, 0, 3, 4, -1, 1, 0.5, 0.8, 0.9, -0.4, 0.7, 1.2, 0, 1])
     rng, (mixing, means, covariances) = np.random.default_rng(0), unpack(truth).values()

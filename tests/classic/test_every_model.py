@@ -1,5 +1,6 @@
 """What holds for every classic model. A new shape is a compilation, so the tests change only values."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -122,6 +123,15 @@ def test_standard_errors_match_numerical_derivatives_and_the_bootstrap(name):
         # The sd of 400 replicates is off by 3.5%, and resampling estimates the variance afresh from the rows.
         ratios = getattr(boot, field).std(axis=0) / errors[field]
         assert np.abs(np.log(ratios)).max() < 0.35 and abs(np.log(ratios).mean()) < 0.15, field
+
+
+@pytest.mark.parametrize("name", ["gaussian_mixture", "binomial_mixture", "abo", "crowd_classifier"])
+def test_standard_errors_hold_in_float32(name):
+    case = CASES[name]
+    with jax.enable_x64(False):
+        errors = case.module.standard_errors(case.fit(), **case.data)
+    for field, expected in case.standard_errors.items():
+        np.testing.assert_allclose(errors[field], expected, rtol=0.02, err_msg=field)
 
 
 @pytest.mark.parametrize("name", MIXTURES)

@@ -111,6 +111,12 @@ def test_other_units_give_the_same_fit(dtype):
     assert other.loglik + len(X) * np.log(scale).sum() == pytest.approx(fit.loglik, rel=1e-6)
 
 
+@pytest.mark.parametrize(("scale", "cause"), [(1e200, "overflows"), (1e-200, "underflows")])
+def test_a_variance_that_floats_cannot_hold_is_refused(scale, cause):
+    with pytest.raises(ValueError, match=f"X is so .* {cause}"):
+        CASE.fit(X=X * scale)
+
+
 def test_the_best_sound_start_wins_when_others_collapse(dtype):
     points = np.vstack([X[4:], [[16.0, 16.0]] * 4])
     fit = CASE.fit(X=points)
