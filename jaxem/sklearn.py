@@ -35,7 +35,7 @@ _SIZES_PER_DOUBLING = 16
 _FLOATS = (np.float64, np.float32)
 
 
-def _row_keys(X: Any, y: np.ndarray | None) -> np.ndarray:
+def _row_keys(X: Any, y: Any) -> np.ndarray:
     """A sortable value for each row, equal only where the rows are."""
     if not sparse.issparse(X):
         rows = np.ascontiguousarray(X if y is None else np.column_stack([X, y]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxem.em.status import count_statuses, is_sound
 from jaxem.io.messages import listed, quoted
 
 
@@ -53,3 +54,13 @@ def one_response(fit: Any, response: Any) -> Any:
         example = quoted(names[0]) if names else 0
         raise ValueError(f"The fit has {len(fit.status)} responses. Pick one, as in response={example}.")
     return position("response", 0 if response is None else response, names, len(fit.status))
+
+
+def sound_response(fit: Any, response: Any) -> Any:
+    """As `one_response`, for a plot of estimates. A failed response holds only the point where it stopped."""
+    r = one_response(fit, response)
+    if not is_sound(status := np.atleast_1d(np.asarray(fit.status)[r])).all():
+        raise ValueError(
+            f"The fit of this response failed ({count_statuses(status)}), so it has no estimates to draw."
+        )
+    return r

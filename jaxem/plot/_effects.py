@@ -9,7 +9,7 @@ from jaxem import ash, mrash
 from jaxem.io.options import check_count, check_level
 from jaxem.io.tables import as_matrix
 from jaxem.mrash.trend import TrendFit
-from jaxem.plot._arguments import check_bootstrap, check_kind, names_or_numbers, one_response, positions
+from jaxem.plot._arguments import check_bootstrap, check_kind, names_or_numbers, positions, sound_response
 from jaxem.plot._style import GREY, add_legend, count_along_x, get_axes, legend_label, name_rows, plain
 
 # Up to this many coefficients each get a named row.
@@ -22,6 +22,8 @@ _NAME_WIDTH, _NAME_HEIGHT = 0.14, 0.06
 _LEAST_COUNT = 0.01
 # At most this many components of the prior have a tick.
 _MOST_TICKS = 7
+# Their labels are slanted if one has more characters than this.
+_LEVEL_LABEL = 5
 
 
 def coefficients(
@@ -47,7 +49,7 @@ def coefficients(
         response: Which response, if there are several.
     """
     check_kind("fit", fit, mrash.Fit, *([ash.Fit] if boot is None else []))
-    r, level = one_response(fit, response), check_level("level", level)
+    r, level = sound_response(fit, response), check_level("level", level)
     coef = (fit.coef if isinstance(fit, mrash.Fit) else fit.posterior_mean)[r]
     names = names_or_numbers(fit.feature_names, len(coef))
     marked = np.isin(np.arange(len(coef)), positions("mark", mark, fit.feature_names, len(coef)))
@@ -116,7 +118,7 @@ def prior(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
         response: Which response, if there are several.
     """
     check_kind("fit", fit, mrash.Fit, TrendFit, ash.Fit)
-    r = one_response(fit, response)
+    r = sound_response(fit, response)
     mixing, sd = (
         fit.mixing[r],
         np.sqrt(fit.grid[r] * (1 if isinstance(fit, ash.Fit) else np.asarray(fit.sigma2)[r])),
@@ -126,7 +128,8 @@ def prior(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
     ax.bar(np.arange(len(mixing)), mixing, color="C0")
     ax.axhline(1 / count, color=GREY, linestyle="--", label=f"one coefficient in {count}")
     ticks = np.arange(0, len(sd), -(-len(sd) // _MOST_TICKS))
-    ax.set_xticks(ticks, [f"{value:.2g}" for value in sd[ticks]])
+    labels = [f"{value:.2g}" for value in sd[ticks]]
+    ax.set_xticks(ticks, labels, rotation=45 * (max(map(len, labels)) > _LEVEL_LABEL))
     ax.set(
         ylim=(_LEAST_COUNT / count, 1.5), yscale="log", xlabel="sd of the component", ylabel="prior weight"
     )
@@ -143,7 +146,7 @@ def trend(fit: TrendFit, y: Any = None, *, response: Any = None, ax: Axes | None
         response: Which series, if there are several.
     """
     check_kind("fit", fit, TrendFit)
-    r = one_response(fit, response)
+    r = sound_response(fit, response)
     series = None if y is None else as_matrix(y, "y", allow_nan=True).values.T
     if series is not None and series.shape != np.atleast_2d(fit.trend).shape:
         raise ValueError(f"y has the shape {series.T.shape}, but the fit's series had {fit.trend.T.shape}.")

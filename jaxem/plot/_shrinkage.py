@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxem import mrash
 from jaxem.io.options import check_positive
-from jaxem.plot._arguments import check_kind, one_response
+from jaxem.plot._arguments import check_kind, sound_response
 from jaxem.plot._style import CURVE_POINTS, GREY, add_legend, get_axes
 
 # Zhang's (2010) usual concavity of MCP.
@@ -52,15 +52,13 @@ class _Curves:
 
     def __init__(self, fit: mrash.Fit, limit: float | None, response: Any) -> None:
         check_kind("fit", fit, mrash.Fit)
-        self.r = one_response(fit, response)
+        self.r = sound_response(fit, response)
         squares = (fit.column_norms * fit.prior_scale)[self.r] ** 2
         self.sigma2 = float(np.asarray(fit.sigma2)[self.r])
-        if not self.sigma2 > 0 or not (squares > 0).any():
-            raise ValueError("The fit of this response failed, so it has no prior to draw. See fit.status.")
         self.w = float(np.median(squares[squares > 0]))
-        self.error = (self.sigma2 / self.w) ** 0.5
-        limit = _STANDARD_ERRORS * self.error if limit is None else check_positive("limit", limit)
-        self.points = limit * np.linspace(-1, 1, CURVE_POINTS)
+        self.error = float(np.sqrt(self.sigma2 / self.w))
+        reach = _STANDARD_ERRORS * self.error if limit is None else check_positive("limit", limit)
+        self.points = reach * np.linspace(-1, 1, CURVE_POINTS)
         self.points[CURVE_POINTS // 2] = 0
         self.scores = np.abs(self.points) / self.error
         self.shrunk = fit.shrinkage(self.points, w=self.w)[self.r]

@@ -29,6 +29,8 @@ from jaxem.plot._style import (
 _MOST_VECTOR_POINTS = 5000
 # The share of a map that its dots cover, and the limits of one dot's area in square points.
 _MAP_INK, _DOT_AREAS = 0.25, (2, 70)
+# A map is at most this many times as long as it is broad.
+_MOST_ELONGATED = 5
 # The share of the space between two levels of a factor over which the groups are spread.
 _SPREAD = 0.6
 
@@ -148,12 +150,12 @@ def _scale_name(scale: str) -> str:
 def _spans(places: np.ndarray) -> np.ndarray:
     """A map's width and height. A straight transect is given some breadth."""
     spans = np.ptp(places, axis=0)
-    return np.maximum(spans, spans.max() / 100 or 1)
+    return np.maximum(spans, spans.max() / _MOST_ELONGATED or 1)
 
 
 def _dot_area(ax: Axes, spans: np.ndarray, count: int) -> float:
     """A size of dot that suits the map's own area, which for a long survey is far less than the axes'."""
-    points_per_unit = np.min(ax.bbox.size * 72 / ax.figure.dpi / spans)
+    points_per_unit = np.min(np.array(ax.bbox.size) * 72 / ax.figure.dpi / spans)
     return float(np.clip(_MAP_INK * spans.prod() * points_per_unit**2 / count, *_DOT_AREAS))
 
 
@@ -180,10 +182,12 @@ def site_map(
     dots = ax.scatter(*places.values[seen].T, c=table.values[seen], linewidths=0, **style)
     ax.plot(*places.values[~seen].T, "x", color=GREY, markersize=4)
     label = (table.columns or [""])[0] if label is None else label
-    add_colour_bar(ax, dots, label=plain(label))
+    add_colour_bar(ax, dots, spans[1] / spans[0], label=plain(label))
     x_name, y_name = map(plain, places.columns or ("x", "y"))
     ax.set(xlabel=x_name, ylabel=y_name)
     ax.set_aspect("equal")
+    middle = (places.values.min(axis=0) + places.values.max(axis=0)) / 2
+    ax.update_datalim([middle - spans / 2, middle + spans / 2])
     ax.margins(*(0.04 * spans.max() / spans))
     return ax
 

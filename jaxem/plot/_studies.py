@@ -36,7 +36,7 @@ def study_results(
         level: The coverage of the intervals, which are normal.
     """
     metrics = [metric] if isinstance(metric, str) else list(metric)
-    cells = summarize(table, metrics=metrics)
+    cells: Any = summarize(table, metrics=metrics)
     if not len(cells):
         raise ValueError(
             f"There is nothing to draw: table has {len(table)} rows and metric is [{listed(metrics)}]."
@@ -75,7 +75,7 @@ def study_results(
         ax.set_xticks(range(len(values)), [plain(value) for value in values])
         ax.set_xlim(-0.5, len(values) - 0.5)
     else:
-        if values.max() >= _LOG_SPAN * values.min() > 0:
+        if summary[x].max() >= _LOG_SPAN * summary[x].min() > 0:
             ax.set_xscale("log")
         if len(values) <= _MOST_TICKS:
             ax.set_xticks(values, [f"{value:g}" for value in values])

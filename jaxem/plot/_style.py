@@ -65,9 +65,13 @@ def colours(count: int) -> list[Any]:
     return list(mpl.colormaps["turbo"](np.linspace(0, 1, count)))
 
 
-def add_colour_bar(ax: Axes, coloured: Any, **options: Any) -> None:
-    """A colour bar as tall as the axes, however far a fixed aspect has shrunk them."""
-    ax.figure.colorbar(coloured, cax=ax.inset_axes((1.03, 0, 0.035, 1)), **options)
+def add_colour_bar(ax: Axes, coloured: Any, tallness: float = 1, **options: Any) -> None:
+    """A colour bar as tall as the axes, however far a fixed aspect has shrunk them.
+
+    `tallness` is the axes' height over their width.
+    """
+    width = 0.035 * max(tallness, 1)
+    ax.figure.colorbar(coloured, cax=ax.inset_axes((1 + width, 0, width, 1)), **options)
 
 
 def name_rows(ax: Axes, names: Iterable[Any]) -> None:

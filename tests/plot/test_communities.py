@@ -115,6 +115,14 @@ def test_a_signed_map_is_centred_on_zero_and_shows_unsurveyed_sites():
     assert DOLLARS in texts(ax)
 
 
+def test_a_straight_transect_has_a_map_and_a_colour_bar_of_some_breadth():
+    ax = plot.site_map(np.arange(30), np.c_[np.arange(30), np.full(30, 7)])
+    ax.figure.canvas.draw()
+    (bar,) = ax.child_axes
+    assert bar.bbox.height == pytest.approx(ax.bbox.height)
+    assert ax.bbox.height > ax.bbox.width / 5
+
+
 def test_residuals_are_drawn_against_normal_quantiles_or_the_predictor(community, survey):
     X, Y = survey[0], survey[1].astype(float)
     Y.iloc[0, 1] = np.nan

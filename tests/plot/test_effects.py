@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxem import ash, mrash, plot
+from jaxem import ash, em, mrash, plot
 from tests.plot.drawn import DOLLARS, legend, line, rows, segments, texts
 
 
@@ -71,6 +71,13 @@ def test_ridge_is_matched_to_a_normal_prior(regression):
     normal = dataclasses.replace(regression, mixing=np.tile(np.eye(20)[3], (2, 1)))
     ax = plot.shrinkage(normal, response=0)
     assert_allclose(line(ax, "ridge")[1], line(ax, "Mr.ASH")[1], rtol=0.01)
+
+
+@pytest.mark.parametrize("draw", [plot.coefficients, plot.prior, plot.shrinkage, plot.penalty])
+def test_a_failed_response_is_not_drawn_as_an_estimate(draw, regression):
+    failed = dataclasses.replace(regression, status=np.array([em.Status.CONVERGED, em.Status.DEGENERATE]))
+    with pytest.raises(ValueError, match=r"this response failed \(1 degenerate\)"):
+        draw(failed, response=1)
 
 
 def test_a_trend_has_a_tick_between_the_points_of_its_step(reloaded):
