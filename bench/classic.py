@@ -79,9 +79,10 @@ def compare_mixtures(title: str, X: Any, k: int, n_starts: int, target: int) -> 
     fit = partial(gaussian_mixture.fit, X, k, n_starts=n_starts, progress=False)
     ours = harness.timed(fit, repeats=5)
     show("jaxem", ours, ours.value.loglik)
-    if len(X) >= gaussian_mixture.fitting.SEARCH_FROM:
-        thorough = harness.timed(partial(fit, search_tol=0), repeats=1)
-        show("jaxem, search_tol=0", thorough, thorough.value.loglik, ours)
+    # The setting that is not the default at this size.
+    search_tol = 0 if len(X) >= gaussian_mixture.fitting.SEARCH_FROM else PEER_TOLERANCES[0] * len(X)
+    other = harness.timed(partial(fit, search_tol=search_tol), repeats=2)
+    show(f"jaxem, search_tol={search_tol:g}", other, other.value.loglik, ours)
     if not installed("sklearn"):
         return
     from sklearn.mixture import GaussianMixture

@@ -41,7 +41,7 @@ def orthonormalise(table: Table, weights: np.ndarray, name: str, *, intercept: b
         raise ValueError(f"{name} is constant in column {listed(labels[constant])}. Drop it.")
     mapping = np.eye(1 + d)
     if d:
-        triangle = np.linalg.qr(values * np.sqrt(shares)[:, None], mode="r")
+        triangle = np.asarray(np.linalg.qr(values * np.sqrt(shares)[:, None], mode="r"))
         for j in np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR * np.linalg.norm(triangle, axis=0)):
             involved = np.abs(solve_triangular(triangle[:j, :j], triangle[:j, j])) > _INVOLVED
             raise ValueError(

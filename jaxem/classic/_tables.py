@@ -59,7 +59,7 @@ class TableModel(eqx.Module):
 
 
 class _TableJob(Job):
-    counts: Float[Array, "tables 4"]
+    counts: Any  # shape (tables, 4)
     params: Any  # of each table, or None
     key: PRNGKeyArray
 
@@ -91,7 +91,10 @@ class _Replicates(_TableJob):
 
 
 def _delta_method(model: Any, counts: Array, params: Any) -> Any:
-    return jax.vmap(lambda *table: information.delta_method(model, *table, model.estimates))(counts, params)
+    def one(counts: Array, params: Any) -> Any:
+        return information.delta_method(model, counts, params, model.estimates)
+
+    return jax.vmap(one)(counts, params)
 
 
 @dataclasses.dataclass(frozen=True)
