@@ -182,3 +182,14 @@ def test_the_search_is_the_default_for_many_observations():
 
     assert steps(12) == steps(12, search_tol=0)
     assert steps(13) == steps(13, search_tol=5.2) != steps(13, search_tol=0)
+
+
+def test_a_leader_of_the_search_that_then_collapses_does_not_win():
+    points = np.vstack([X[4:], [[16.0, 16.0]] * 4])
+    thorough = CASE.fit(X=points)
+    # Wide enough to be sound after one step, and on the duplicates alone a few steps later.
+    start = {"means": [[-2, 1], [4, -1], [16, 16]], "covariances": [8 * np.eye(2)] * 2 + [30 * np.eye(2)]}
+    fit = CASE.fit(X=points, init=start, n_starts=16, search_tol=1e9)
+    assert fit.starts.status[0] == em.Status.DEGENERATE
+    assert (fit.starts.n_iter[fit.starts.status == em.Status.CONVERGED] > 1).all()
+    assert not fit.collapsed.any() and fit.loglik == pytest.approx(thorough.loglik, abs=1e-3)
