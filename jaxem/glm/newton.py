@@ -109,6 +109,7 @@ def maximise(
         relaxed = jnp.where(state.damping > LEAST_DAMPING, state.damping / 10, 0)
         damping = jnp.where(accepted, relaxed, 10 * state.damping)
         damping = jnp.where(state.indefinite, jnp.maximum(10 * state.damping, LEAST_DAMPING), damping)
+        damping = jnp.where(state.running, damping, state.damping)  # callers read what a problem ended with
         joint = (state.decrement < TRUSTED) & (damping == 0)
         if n_scales:
             same_kind = is_scale[:, :, None] == is_scale[:, None, :]
