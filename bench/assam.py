@@ -9,7 +9,7 @@ import functools
 from bench import harness, reef
 
 N_ARCHETYPES = 14
-KEYS = range(5)
+KEYS = range(3)
 
 
 def main() -> None:
@@ -17,13 +17,14 @@ def main() -> None:
     from jaxem import assam
 
     X, Y, _ = reef.load()
+    first = harness.timed(functools.partial(assam.fit, X, Y, N_ARCHETYPES), repeats=0)
     runs = [
         harness.timed(functools.partial(assam.fit, X, Y, N_ARCHETYPES, key=key), repeats=2) for key in KEYS
     ]
     n_starts = len(runs[0].value.starts.objective)
     seconds, cpu = (sum(getattr(run, clock) for run in runs) / len(runs) for clock in ("seconds", "cpu"))
     logliks = [run.value.loglik for run in runs]
-    print(f"jaxem  first fit, with compilation: {runs[0].first:.2f} s")
+    print(f"jaxem  first fit, with compilation: {first.first:.2f} s ({first.cpu:.2f} s of CPU)")
     print(f"jaxem  {n_starts} starts: {seconds:.3f} s ({cpu:.3f} s of CPU), the mean over {len(runs)} keys")
     print(f"jaxem  log-likelihood by key: {', '.join(f'{value:.2f}' for value in logliks)}")
 
@@ -38,7 +39,7 @@ def main() -> None:
         f"({row.first_cpu * n_starts / cpu:.0f} by CPU time); the best of {n_starts} is "
         f"{min(logliks) - row.loglik:.1f} to {max(logliks) - row.loglik:.1f} higher"
     )
-    break_even = max(1, int((runs[0].first - seconds) // (row.first_seconds - seconds)) + 1)
+    break_even = max(1, int((first.first - seconds) // (row.first_seconds - seconds)) + 1)
     print(f"with compilation, fits of {n_starts} starts beat assam's fits of one from fit {break_even} on")
 
 
