@@ -8,6 +8,7 @@ times on one core, with compilation apart. `fit_mb` is what a fit holds beyond t
 import json
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def measure(n_species: int, n_sites: int, n_starts: int) -> dict[str, float]:
 
     X, Y, truth = simulate(n_species, n_sites)
 
-    def fit(**options: float) -> assam.Fit:
+    def fit(**options: Any) -> assam.Fit:
         return assam.fit(X, Y, N_ARCHETYPES, n_starts=n_starts, **options)
 
     whole = harness.timed(fit, repeats=1)

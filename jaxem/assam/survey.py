@@ -202,7 +202,7 @@ def _check_covariates(shared: Table, effects: Table | None, weights: np.ndarray,
     share = weights[used] / weights.sum()
     centred = (values - share @ values) * np.sqrt(share)[:, None]
     spread = np.linalg.norm(centred, axis=0)
-    triangle = np.linalg.qr(centred / spread, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred / spread, mode="r"))
     # A column derived from others differs from them by the rounding of the values as they were given.
     least = COLLINEAR_ROUNDINGS * np.finfo(dtype).eps + (given * size / spread).max() ** 2
     if (dependent := np.diag(triangle) ** 2 < least).any():

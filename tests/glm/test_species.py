@@ -6,7 +6,7 @@ from scipy import special
 from jaxem import glm
 from jaxem.assam.spatial import FieldModel, fit_fields
 from jaxem.glm import expansion
-from jaxem.glm.sites import Sites, map_species, standardise
+from jaxem.glm.sites import map_species, standardise
 from jaxem.glm.species import fit_species
 from tests.glm.communities import community
 
