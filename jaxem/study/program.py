@@ -153,7 +153,7 @@ def _compile_once(lowered: Any, device: Any) -> Any:
     text, options = lowered.as_text(), compiler_options(device.platform)
     if "callback" in text:  # the text does not say which Python function is called back
         return lowered.compile(options)
-    identity = hashlib.sha256(text.encode()).digest(), device
+    identity = hashlib.sha256(f"{options}{text}".encode()).digest(), device
     with _compiled_lock:
         compiled = _compiled.pop(identity, None)
     compiled = compiled or lowered.compile(options)

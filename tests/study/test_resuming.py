@@ -21,6 +21,9 @@ from jaxem.study.fingerprint import fingerprint
 from tests.study.experiments import GRID, least_squares, slow_least_squares
 from tests.study.test_runner import assert_same, draw
 
+# Other processes compile as a user does, and the tables are compared to the last bit.
+pytestmark = pytest.mark.optimised
+
 N = 150
 
 KILLED_WHILE_WRITING = """
