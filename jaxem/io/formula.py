@@ -157,7 +157,7 @@ def _parse(text: Any, available: tuple[str, ...]) -> tuple[tuple[tuple[str, ...]
             f"formula {text!r} has a left-hand side. Remove it: the response is its own argument."
         )
     try:
-        parsed = formulaic.Formula(text, _context={"__formulaic_variables_available__": list(available)})
+        parsed = formulaic.Formula(text, _context={"__formulaic_variables_available__": list(available)})  # pyright: ignore[reportAbstractUsage]
     except (formulaic.errors.FormulaicError, SyntaxError) as error:  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError(f"formula {text!r} cannot be read: {str(error).splitlines()[0]}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
@@ -298,7 +298,7 @@ def _code(value: Any, label: str, levels: dict[str, tuple[Any, ...]], n: int, ro
     factor = value if isinstance(value, Categories) else Categories(value)
     if np.shape(factor.values)[:1] != (n,):
         raise ValueError("it must depend on a column of the data.")
-    if value is not factor and value.dtype.kind in "biuf":
+    if not isinstance(value, Categories) and value.dtype.kind in "biuf":
         return value if value.dtype.kind == "f" else value.astype(np.float64)
     codes, uniques = as_labels(factor.values, "it")
     seen = [_level(level) for level in uniques]

@@ -161,7 +161,7 @@ def as_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     if len(cells) == 0:
         raise ValueError(f"{name} has no rows: its shape is {cells.shape}, and at least 1 is needed.")
     series: Any
-    if is_pandas(frame):
+    if frame is not None and is_pandas(frame):
         series = frame.iloc[:, 0] if frame.ndim == 2 else frame
     elif frame is not None:
         column = frame[:, 0] if len(frame.shape) == 2 else frame

@@ -82,9 +82,8 @@ def community(
     )
     if n_archetypes > n_species:
         raise ValueError(f"n_archetypes is {n_archetypes}, more than the {n_species} species.")
-    ends = [
-        check_level("prevalence", end) for end in (prevalence if np.ndim(prevalence) else [prevalence] * 2)
-    ]  # pyright: ignore[reportGeneralTypeIssues]
+    given: Any = prevalence if np.ndim(prevalence) else [prevalence] * 2
+    ends = [check_level("prevalence", end) for end in given]
     if len(ends) != 2 or ends[0] > ends[1]:
         raise ValueError(f"prevalence must be a number or a pair (lowest, highest), got {prevalence}.")
     if family.has_trials != (trials is not None):

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxem.io.convert import is_pandas
@@ -47,7 +48,7 @@ def _describe(value: Any, home: str | None, seen: set[int]) -> Iterator[Any]:
 
 
 def _describe_array(value: Any) -> Iterator[Any]:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     yield f"{array.dtype}{array.shape}"

@@ -50,7 +50,7 @@ class Study:
     budget: int
 
     def key_of(self, cell: Cell) -> Any:
-        return cell_key(jax.random.wrap_key_data(self.key_data, impl=self.key_impl), cell)
+        return cell_key(jax.random.wrap_key_data(jnp.asarray(self.key_data), impl=self.key_impl), cell)
 
 
 class HostProgram:
@@ -99,7 +99,7 @@ class LaneProgram:
 
         def batch(consts: list[Any], key: Any, first: Any) -> list[Any]:
             def lane(replicate: Any) -> list[Any]:
-                return jax.core.eval_jaxpr(jaxpr, consts, jax.random.fold_in(key, replicate))
+                return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, consts))(jax.random.fold_in(key, replicate))
 
             if width == 1:  # under vmap both branches of every cond would run
                 return [value[None] for value in lane(first)]

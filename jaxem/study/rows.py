@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxem.em.status import Status, status_names
@@ -33,7 +34,7 @@ def check_outputs(outputs: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
                 f"function returns {name!r} with shape {array.shape}, but each result must be a scalar. "
                 "Reduce it, or give each entry its own name."
             )
-        if not any(jax.dtypes.issubdtype(array.dtype, kind) for kind in (np.bool_, np.integer, np.floating)):
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in (np.bool_, np.integer, np.floating)):
             raise OutputError(
                 f"function returns {name!r} as {array.dtype}; results are real numbers or bools."
             )

@@ -98,7 +98,7 @@ def run(
         elif work:
             run_there(study, work, store, chunk_size, bar, executor)  # pyright: ignore[reportArgumentType]
     table = store.finish(n_replicates)
-    if (table["status"] == "error").all():
+    if set(table["status"]) == {"error"}:
         message = f"function raised in every replicate; in the first: {table['error'].iloc[0]}"
         try:
             if executor is None:  # once more, for its traceback

@@ -61,7 +61,7 @@ def summarize(
     columns = {
         name: as_vector(rows[name], "table", allow_nan=True, allow_inf=True).values for name in metrics
     }
-    values = pd.DataFrame(columns, rows.index, dtype=float).where(sound, axis=0).groupby(group)
+    values: Any = pd.DataFrame(columns, rows.index, dtype=float).where(sound, axis=0).groupby(group)
     sd, n_used = values.std().to_numpy().ravel(), values.count().to_numpy().ravel()
     first = np.unique(group, return_index=True)[1]
     summary = rows.loc[first.repeat(len(metrics)), by].reset_index(drop=True)
