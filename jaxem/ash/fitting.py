@@ -14,8 +14,7 @@ from jaxem.em.lanes import Job, run_lanes
 from jaxem.em.loop import Result, Starts
 from jaxem.em.multistart import best_start, require_sound
 from jaxem.em.numerics import as_key
-from jaxem.em.status import Status, is_sound
-from jaxem.em.step import State
+from jaxem.em.status import is_sound
 from jaxem.errors import DataWarning
 from jaxem.io.options import check_count, check_positive
 from jaxem.io.tables import as_weights, working_dtype
@@ -47,10 +46,6 @@ class _Problems(Job):
         )
         drawn = self.model.init(data, jax.random.fold_in(self.key, start))
         return data, jnp.where(start == 0, self.start[problem], drawn)
-
-    def finish(self, data: Data, state: State) -> Array:
-        # The last steps gain less than float32 can see, so the best objective may belong to an earlier one.
-        return jnp.where(state.status == int(Status.CONVERGED), state.trial.unpack(), state.params)
 
 
 def fit(

@@ -84,7 +84,7 @@ def _likelihoods(
     variances = jnp.where(variances > 0, variances, 1)  # padding
     widest = variances + grid[-1]
     score = estimates**2 / widest
-    root = jax.lax.rsqrt(variances + grid[:, None])
+    root = jnp.sqrt(1 / (variances + grid[:, None]))  # XLA does not vectorise a float64 rsqrt
     ratios = root * jnp.sqrt(widest) * jnp.exp(-0.5 * score * (grid[-1] - grid)[:, None] * root**2)
     return ratios, -0.5 * (jnp.log(2 * math.pi * widest) + score)
 

@@ -16,6 +16,8 @@ from jaxem.em.status import Status
 ACCELERATED_PATIENCE = 2
 # An objective near zero is still a sum of large terms; its rounding is judged as if it were this large.
 SMALLEST_SCALE = 100.0
+# Two values of an objective within this many roundings are equal.
+TIE_ROUNDINGS = 16
 
 
 class State(NamedTuple):
@@ -114,6 +116,12 @@ def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, acce
     optional = state.gamble | judges_itself
     fell = stops & ~optional & (objective < state.objective - slack)
     accepted = running & sound & ~fell & (~optional | (objective >= state.objective))
+    converged = model.has_converged(data, stats, point, tol) if judges_itself else None
+    if converged is not None:
+        # An optimiser's last steps can gain less than the dtype shows, so its own verdict breaks a tie.
+        tied = objective >= state.objective - TIE_ROUNDINGS * eps * jnp.abs(objective)
+        accepted |= running & sound & stops & converged & tied
+        objective = jnp.where(accepted, jnp.maximum(objective, state.objective), objective)
     judged = accepted
     if state.cycle is not None:
         # An extrapolated point may lie outside the parameter space, so only the step from it is kept.
@@ -135,9 +143,7 @@ def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, acce
 
     small = highest - state.checkpoint < tol
     small_gains = jnp.where(judged, jnp.where(small, state.small_gains + 1, 0), state.small_gains)
-    if judges_itself:
-        converged = model.has_converged(data, stats, point, tol)
-    else:
+    if converged is None:
         converged = small_gains >= (ACCELERATED_PATIENCE if accelerate else 1)
 
     n_iter = state.n_iter + running

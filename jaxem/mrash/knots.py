@@ -1,4 +1,4 @@
-"""Trend filtering's start: a least squares spline whose knots are added, moved and dropped one at a time.
+"""Trend filtering's start: a least squares spline whose knots are added, moved, merged and dropped in turn.
 
 Neighbouring columns of the design are correlated to within 1e-10 of 1. No gradient method can carry an effect
 along such a valley, so the knots must already be in place. Each decision looks only at the neighbouring
@@ -20,7 +20,7 @@ THRESHOLD = 2.5
 # A random start multiplies that by a log-normal of this sd.
 THRESHOLD_JITTER = 0.3
 # Each pass can halve or double the knots; those after the first ten only nudge them.
-MAX_PASSES = 20
+MAX_PASSES = 30
 # A knot moves only to gain this many noise variances.
 LEAST_MOVE = 0.25
 # A column with less than this share of its squares outside the others' span is lost in rounding.
@@ -59,14 +59,14 @@ def find_knots(
     threshold, reach = THRESHOLD * jitter * math.log(len(seen)) * noise, order + 1
 
     @functools.cache
-    def best_between(left: tuple[int, ...], right: tuple[int, ...], present: int) -> tuple[int, float]:
-        """The best column between two runs of knots, and its gain. The `present` one is preferred."""
+    def best_between(left: tuple[int, ...], right: tuple[int, ...], present: int) -> tuple[int, float, float]:
+        """The best column between two runs of knots, its gain and that of the `present` one, which is preferred."""
         first, rows = left[0] + 1, slice(left[0] + 1, right[-1] + order + 1)
         gains = _gains(y[rows], weights[rows], np.array(left[1:] + right[:-1], int) - first, order)
         best = left[-1] + 1 + int(gains[left[-1] + 1 - first : right[0] - first].argmax())
         if present >= 0 and gains[best - first] < gains[present - first] + LEAST_MOVE * noise:
             best = present
-        return best, gains[best - first]
+        return best, gains[best - first], gains[present - first] if present >= 0 else 0.0
 
     def revise(knots: list[int], *, adding: bool) -> list[int]:
         """One pass. Ends are marked by the columns −1 and p."""
@@ -75,15 +75,27 @@ def find_knots(
             left = tuple(done[-reach - 1 :])
             if adding:
                 if knot - done[-1] > 1:
-                    best, gain = best_between(left, tuple(knots[i : i + reach + 1]), -1)
+                    best, gain, _ = best_between(left, tuple(knots[i : i + reach + 1]), -1)
                     done += [best] * bool(gain > threshold)
                 done.append(knot)
                 continue
-            best, gain = best_between(left, tuple(knots[i + 1 : i + reach + 2]), knot)
+            best, gain, _ = best_between(left, tuple(knots[i + 1 : i + reach + 2]), knot)
             # Dropping two in a row would let one segment grow over the whole pass, at quadratic cost.
             spared = gain <= threshold and not spared
             done += [] if spared else [best]
         return done if adding else [*done, p]
+
+    def merge(knots: list[int]) -> list[int]:
+        """Replace two neighbours by one knot where that loses little. Neither could be dropped alone."""
+        done, i = [-1], 1
+        while i < len(knots) - 2:
+            left = tuple(done[-reach - 1 :])
+            first = best_between(left, tuple(knots[i + 1 : i + reach + 2]), knots[i])[2]
+            best, gain, second = best_between(left, tuple(knots[i + 2 : i + reach + 3]), knots[i + 1])
+            merges = first + second - gain <= threshold
+            done.append(best if merges else knots[i])
+            i += 1 + merges
+        return done + knots[i:]
 
     # Evenly spread knots reveal short features, which cancel out over a long segment.
     spacing = max(math.isqrt(len(seen)), order + 2)
@@ -91,7 +103,7 @@ def find_knots(
     knots = [-1, *seen[offset : len(seen) - order - 1 : spacing].tolist(), p]
     for _ in range(MAX_PASSES):
         before, knots = knots, revise(revise(knots, adding=True), adding=False)
-        if knots == before:
+        if knots == before and (knots := merge(knots)) == before:
             break
     return np.array(knots[1:-1], int)
 

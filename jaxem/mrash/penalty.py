@@ -34,9 +34,8 @@ def shrink(
 ) -> Shrunk:
     """The posterior of each score. Densities are relative to the widest component's, so none overflows."""
     grid = _occupied(grid, mixing)[:, None]
-    root = jax.lax.rsqrt(1 + grid * w)
-    lost, least_lost = root**2, 1 / (1 + grid[-1] * w)
-    relative = root * jnp.exp(scores**2 * least_lost / 2 * ((grid - grid[-1]) * w * lost))
+    lost, least_lost = 1 / (1 + grid * w), 1 / (1 + grid[-1] * w)
+    relative = jnp.sqrt(lost) * jnp.exp(scores**2 * least_lost / 2 * ((grid - grid[-1]) * w * lost))
     marginal = jnp.sum(mixing[:, None] * relative, axis=0)
 
     def expect(values: Array) -> Array:
@@ -82,7 +81,8 @@ def invert(
         newton = at - excess * shrunk.mean / (jnp.exp(at) * shrunk.slope)
         # Convergence is quadratic, so a step this short leaves only rounding.
         found = jnp.abs(newton - at) < info.eps**0.6
-        trusted = found | ((newton >= low) & (newton <= high) & (jnp.abs(newton - at) < last_step))
+        # Steps must halve, or Newton's method can hop for ever between the two sides of a steep rise.
+        trusted = found | ((newton >= low) & (newton <= high) & (jnp.abs(newton - at) < last_step / 2))
         moved = jnp.where(active, jnp.where(trusted, newton, (low + high) / 2), at)
         return moved, low, high, jnp.abs(moved - at), active & ~found & (moved != at), count + 1
 

@@ -9,6 +9,7 @@ from jaxem.errors import ConvergenceWarning
 from jaxem.mrash import differences
 from jaxem.mrash.knots import find_knots, fit_spline
 
+pytestmark = pytest.mark.optimised
 NOISE = 0.1
 
 
@@ -36,9 +37,15 @@ def test_the_design_inverts_differencing_and_splines_are_least_squares(order, n)
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_the_search_finds_the_knots_and_none_in_noise(order):
     trend, y = simulate(1000, order)
-    np.testing.assert_allclose(
-        find_knots(y, np.ones(1000), order, None), [200, 500, 800], atol=1 + 10 * order
-    )
+    X = differences.integrate(np.eye(999 - order), order).T
+
+    def squares(knots):
+        basis = np.c_[X[:, knots], np.vander(np.linspace(0, 1, 1000), order + 1)]
+        return np.linalg.lstsq(basis / np.abs(basis).max(axis=0), y)[1][0]
+
+    # The data fix a quadratic's knots only loosely, so the true ones are matched by fit, not by place.
+    found = find_knots(y, np.ones(1000), order, None)
+    assert len(found) == 3 and squares(found) <= squares([199, 499, 799]) + NOISE**2
     assert find_knots(y - trend, np.ones(1000), order, None).size == 0
 
 
