@@ -67,6 +67,7 @@ nav:
       - jaxem.mrash: api/mrash.md
       - jaxem.ash: api/ash.md
       - jaxem.assam: api/assam.md
+      - jaxem.glm: api/glm.md
       - jaxem.classic: api/classic.md
       - jaxem.em: api/em.md
       - jaxem.study: api/study.md

@@ -60,7 +60,7 @@ def report(tables: list[Any], panels: dict[str, list[Any]], name: str, n_replica
             f"{name} setting: means of {n_replicates} replicates ± Monte Carlo error", fontsize=10
         )
         figure.savefig(docs / "img" / f"experiments-{title}.png", dpi=90)
-    text = f"The {name} setting made the plots and this table, in float64 on {harness._processor()}.\n\n"
+    text = f"The {name} setting made the plots and this table, in float64 on {harness.processor()}.\n\n"
     write_block(docs, "bench.experiments", text + overview(table))
 
 

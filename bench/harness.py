@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import json
+import multiprocessing
 import os
 import platform
 import shutil
@@ -33,18 +34,24 @@ def start(cores: int = 1, *, x64: bool = True) -> None:
             os.sched_setaffinity(int(thread), allowed[-cores:])
     else:
         print("This system cannot pin a process, so jaxem may use more cores than its peers.")
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(cores)))
+    threads = dict.fromkeys(_THREAD_VARIABLES, str(cores))
+    if any(os.environ.get(name) != count for name, count in threads.items()):
+        os.environ.update(threads)
+        # NumPy's BLAS starts a thread for every core on import, and those would spin on the pinned ones.
+        if "numpy" in sys.modules and os.name == "posix" and multiprocessing.parent_process() is None:
+            sys.stdout.flush()
+            os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
     import jax
 
     device = jax.devices()[0]
     x64 = x64 and device.platform != "tpu"  # TPUs have no float64
     jax.config.update("jax_enable_x64", x64)
-    name = _processor() if device.platform == "cpu" else f"{jax.device_count()} x {device.device_kind}"
+    name = processor() if device.platform == "cpu" else f"{jax.device_count()} x {device.device_kind}"
     precision = "float64" if x64 else "float32"
     print(f"device: {device.platform} ({name}), {cores} core(s), {precision}, JAX {jax.__version__}")
 
 
-def _processor() -> str:
+def processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())

@@ -161,8 +161,8 @@ def fit(
         "posterior_sd": summary.sd,
         "lfsr": summary.lfsr,
         "lfdr": summary.lfdr,
-        "qvalue": tail_means(summary.lfdr, weights),
-        "svalue": tail_means(summary.lfsr, weights),
+        "qvalue": tail_means(np.asarray(summary.lfdr), weights),
+        "svalue": tail_means(np.asarray(summary.lfsr), weights),
     }
     several = len(values) > 1
     if not several:

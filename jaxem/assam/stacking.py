@@ -1,10 +1,7 @@
 """Fitting each species alone. It is a model of its own, and the first stage of asSAM."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,8 +10,7 @@ from jaxem.assam.spatial import FieldModel, Fields, fit_fields
 from jaxem.assam.stacked_fit import StackedFit
 from jaxem.assam.survey import Survey, read_survey
 from jaxem.em import plan
-from jaxem.em.compiling import compiler_options, tuned
-from jaxem.em.lapack import unsplit
+from jaxem.em.compiling import tuned
 from jaxem.em.numerics import count_bytes
 from jaxem.em.progress import Progress
 from jaxem.em.status import Status
@@ -143,13 +139,6 @@ def _fit_batch(family: Family, sites: Sites, model: FieldModel | None) -> tuple[
     return (fit_species(family, sites), None) if model is None else fit_fields(family, sites, model)
 
 
-@functools.cache
-def _unoptimised_for_cpu() -> Callable[..., Any]:
-    level = "xla_backend_optimization_level"
-    options = {name: 0 if name == level else value for name, value in (compiler_options("cpu") or {}).items()}
-    return eqx.filter_jit(unsplit(_fit_batch, "cpu"), compiler_options=options)  # type: ignore[call-overload]
-
-
 def _fit_in_batches(
     survey: Survey, memory_budget: float | str | None, progress: bool | None
 ) -> tuple[Any, Any]:
@@ -163,7 +152,7 @@ def _fit_in_batches(
 
     width = batch_width(survey.sites, n_basis)
     is_small = model is None and not family.n_dispersion and survey.sites.Y.size <= SMALL_SURVEY
-    program = _unoptimised_for_cpu() if is_small and platform == "cpu" else tuned(_fit_batch)
+    program = tuned(_fit_batch, optimise=not is_small)
     sites, found = take_species(survey.sites, np.asarray), {}
     firsts = range(0, n_species, width)
     with Progress(n_species, progress, unit="species") as bar:

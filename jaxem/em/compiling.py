@@ -10,12 +10,13 @@ import jax
 from jaxem.em.lapack import unsplit
 from jaxem.em.plan import local_devices
 
+_EFFORT = "xla_backend_optimization_level"
 # For CPUs. The older emitters, in one module and with fewer LLVM passes, compile several times as fast as the
 # defaults, and their code runs as fast.
 CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_backend_optimization_level": 1,
+    _EFFORT: 1,
     "xla_cpu_prefer_vector_width": 512,
 }
 # The releases of JAX on which `one_kernel` has been checked.
@@ -42,13 +43,19 @@ def compiler_options(platform: str) -> dict[str, Any] | None:
 
 
 @functools.cache
-def _jit_for(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    return eqx.filter_jit(unsplit(function, platform), compiler_options=compiler_options(platform))  # type: ignore[call-overload]
+def _jit_for(function: Callable[..., Any], platform: str, optimise: bool) -> Callable[..., Any]:
+    options = compiler_options(platform)
+    if not optimise and options and _EFFORT in options:
+        options[_EFFORT] = 0
+    return eqx.filter_jit(unsplit(function, platform), compiler_options=options)  # type: ignore[call-overload]
 
 
-def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, compiled with these options. JAX takes them only outside any other `jit`."""
-    return _jit_for(function, local_devices()[0].platform)
+def tuned(function: Callable[..., Any], *, optimise: bool = True) -> Callable[..., Any]:
+    """`function`, compiled with these options. JAX takes them only outside any other `jit`.
+
+    Without `optimise`, CPU code compiles about four times as fast and runs about four times as slowly.
+    """
+    return _jit_for(function, local_devices()[0].platform, optimise)
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,6 +4,7 @@ A vmapped loop runs until its slowest lane stops. So a chunk of lanes stays on t
 fixed width, picked from those still running, advances for a short round at a time.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -29,7 +30,7 @@ ROUND_SECONDS = 0.5
 # Iterations in the first round, before their cost is known.
 FIRST_ROUND = 2
 # While lanes wait, a batch is refilled when fewer than this share of it still run.
-REFILL_BELOW = 0.8
+REFILL_BELOW = 0.9
 
 
 class Lanes(NamedTuple):
@@ -90,7 +91,7 @@ class _Runner:
         width = min((w for w in self.plan.widths if w >= most), default=self.plan.widths[0])
         slots = np.sort(np.argsort(~running, axis=1, kind="stable")[:, :width], axis=1)
         if most > width:
-            return slots, max(1, int(REFILL_BELOW * width))
+            return slots, math.ceil(REFILL_BELOW * width)
         return slots, 1 + max((w for w in self.plan.widths if w < width), default=0)
 
     def run_chunk(self, first: int, cancelled: threading.Event, progress: Progress) -> None:

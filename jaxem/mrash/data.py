@@ -184,9 +184,8 @@ def prepare(
             "vmap over y or call mrash.fit."
         )
     dtype = jnp.result_type(X, y, float)
-    X, y, covariates, weights = (
-        None if array is None else jnp.asarray(array, dtype) for array in (X, y, covariates, sample_weight)
-    )
+    X, y = X.astype(dtype), y.astype(dtype)
+    covariates, weights = (None if a is None else jnp.asarray(a, dtype) for a in (covariates, sample_weight))
     for name, array in (("covariates", covariates), ("sample_weight", weights)):
         if array is not None and array.shape[:1] != y.shape:  # type: ignore[union-attr]
             raise ValueError(f"{name} has the shape {array.shape} but y has {len(y)} rows; they must match.")  # type: ignore[arg-type]

@@ -125,7 +125,7 @@ class Objective(eqx.Module):
         curvature = jnp.zeros((size + 1, size + 1), scores.dtype)
         if self.mixing is None:
             slopes = 2 * (point.amplitudes / jnp.linalg.norm(point.amplitudes))[:, None] * shrunk.ratios
-            bend = 2 * jnp.abs(jnp.sum(shrunk.ratios - 1, axis=1))
+            bend = 2 * jnp.abs((shrunk.ratios - 1) @ jnp.ones_like(scores))
             curvature = curvature.at[:size, :size].set(slopes @ slopes.T + jnp.diag(bend))
         if self.learns_width:
             widening = (1 - shrunk.lost) * (scores**2 * shrunk.lost - 1) / 2

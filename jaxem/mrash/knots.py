@@ -131,7 +131,7 @@ def fit_spline(
     gram = (basis.T * weights) @ basis
     # The ridge settles a B-spline that lies wholly among rows of weight 0.
     ridge = np.finfo(float).eps * weights.max() * sparse.eye_array(len(splines))
-    heights = np.atleast_1d(spsolve(sparse.csc_array(gram + ridge), basis.T @ (weights * y)))
+    heights = np.array(spsolve(sparse.csc_array(gram + ridge), basis.T @ (weights * y)), ndmin=1)
     for mass in reversed(masses):
         heights = np.diff(heights, prepend=0, append=0) / mass
     coef = np.zeros(n - order - 1)

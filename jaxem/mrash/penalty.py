@@ -4,11 +4,15 @@ Internally a column has unit length and the noise unit variance. A score t then 
 Σ_k π_k N(0, 1 + w s_k), and component k loses the share 1 / (1 + w s_k) of it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxem.em.numerics import full_precision
 
 # Newton's method needs a few steps; the cap leaves room for bisection over the dtype's whole range.
 _MAX_INVERSION_STEPS = 100
@@ -32,24 +36,53 @@ def _occupied(grid: Float[Array, " K"], mixing: Float[Array, " K"]) -> Float[Arr
 def shrink(
     scores: Float[Array, " p"], w: Float[Array, " p"], mixing: Float[Array, " K"], grid: Float[Array, " K"]
 ) -> Shrunk:
-    """The posterior of each score. Densities are relative to the widest component's, so none overflows."""
-    grid = _occupied(grid, mixing)[:, None]
-    lost, least_lost = 1 / (1 + grid * w), 1 / (1 + grid[-1] * w)
-    relative = jnp.sqrt(lost) * jnp.exp(scores**2 * least_lost / 2 * ((grid - grid[-1]) * w * lost))
-    marginal = jnp.sum(mixing[:, None] * relative, axis=0)
+    """The posterior of each score. Only `mean`, `loss` and `log_marginal` have derivatives."""
+    return _shrink(scores, mixing, _occupied(grid, mixing)[:, None] * w)
+
+
+@jax.custom_jvp
+@full_precision
+def _shrink(scores: Float[Array, " p"], mixing: Float[Array, " K"], spread: Float[Array, "K p"]) -> Shrunk:
+    # Densities are relative to the widest component's, so none overflows.
+    lost, least_lost = 1 / (1 + spread), 1 / (1 + spread[-1])
+    relative = jnp.sqrt(lost) * jnp.exp(scores**2 * least_lost / 2 * ((spread - spread[-1]) * lost))
+    marginal = mixing @ relative
 
     def expect(values: Array) -> Array:
-        return jnp.sum(mixing[:, None] * relative * values, axis=0) / marginal
+        return mixing @ (relative * values) / marginal
 
     # Both shares are summed, since either can be too small to find by subtraction from 1.
-    mean_kept, mean_lost = expect(grid * w * lost), expect(lost)
+    mean_kept, mean_lost = expect(spread * lost), expect(lost)
     return Shrunk(
         mean=scores * mean_kept,
         loss=scores * mean_lost,
         slope=mean_kept + scores**2 * expect((lost - mean_lost) ** 2),
         log_marginal=jnp.log(marginal) - scores**2 * least_lost / 2,
-        ratios=relative / marginal,
+        ratios=relative * (1 / marginal),
         lost=lost,
+    )
+
+
+@functools.partial(_shrink.defjvp, symbolic_zeros=True)
+@full_precision
+def _shrink_jvp(primals: tuple, tangents: tuple) -> tuple[Shrunk, Shrunk]:
+    """In closed form. Automatic differentiation makes a dozen more passes over the K × p tables."""
+    (scores, mixing, _), at = primals, _shrink(*primals)
+    d_scores, d_mixing = (
+        jnp.zeros_like(primals[i]) if isinstance(tangents[i], SymbolicZero) else tangents[i] for i in range(2)
+    )
+    # How far each component's loss lies above the posterior's: what a rise in its weight adds.
+    excess = at.ratios * (scores * at.lost - at.loss)
+    d_log, d_loss = d_mixing @ at.ratios, d_mixing @ excess
+    if not isinstance(d_spread := tangents[2], SymbolicZero):
+        widening = at.lost * (scores**2 * at.lost - 1) / 2
+        d_log += mixing @ (at.ratios * widening * d_spread)
+        d_loss += mixing @ ((excess * widening - scores * at.ratios * at.lost**2) * d_spread)
+    return at, Shrunk(
+        mean=at.slope * d_scores - d_loss,
+        loss=(1 - at.slope) * d_scores + d_loss,
+        log_marginal=d_log - at.loss * d_scores,
+        **{name: jnp.zeros_like(getattr(at, name)) for name in ("slope", "ratios", "lost")},
     )
 
 

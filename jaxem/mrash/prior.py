@@ -55,8 +55,9 @@ def _add_up(values: Float[Array, " K"]) -> Float[Array, ""]:
 def posterior_mean(
     z: Float[Array, ""], w: Float[Array, ""], mixing: Float[Array, " K"], grid: Array, sigma2: Array
 ) -> tuple[Float[Array, ""], tuple[Float[Array, ""], Float[Array, " K"]]]:
-    """E[effect | z] for one column; z less that; and its components' densities over `log_factors`' factor.
+    """E[effect | z] for one column; z less that; and its components' densities over a shared factor.
 
+    That factor is exp(−a_K z² / 2σ²) / √(2πσ²).
     What is shrunk away is found directly. As a difference it would have no digits left for a large effect,
     and the update of σ² multiplies it by that effect.
     """
@@ -66,10 +67,3 @@ def posterior_mean(
     joint = mixing * likelihoods
     shrunk = z * (_add_up(joint * a) / _add_up(joint))
     return z - shrunk, (shrunk, likelihoods)
-
-
-def log_factors(
-    z: Float[Array, " p"], w: Float[Array, " p"], grid: Array, sigma2: Array
-) -> Float[Array, " p"]:
-    """The log of what each column's densities share, apart from 1 / √(2πσ²)."""
-    return -(z**2) / (2 * sigma2 * (1 + w * grid[-1]))

@@ -88,9 +88,8 @@ class Problem:
                 rows = self.tall.factor.rows(len(self.tall.factor.norms))
                 covariates, X, weights = rows[:, : -self.p], rows[:, -self.p :], None
             matrix = self._share(X)
-        shared = Shared(
-            matrix, *self._cast(covariates if covariates.size else None, weights, n_obs), self._order()
-        )
+        covariates, weights, n_obs = self._cast(covariates if covariates.size else None, weights, n_obs)
+        shared = Shared(matrix, covariates, weights, n_obs, self._order())
         self.lasso_order = isinstance(settings.order, str) and settings.order == "lasso"
         self.own_columns = self.lasso_order or sample.has_own_designs
         own = self.reweighted or self.own_columns
@@ -160,7 +159,8 @@ class Problem:
             blocks = empty_blocks(*sample.X.shape[1:], sample.dtype, len(responses))  # type: ignore[call-arg]
             for r, own in zip(responses, blocks, strict=True):
                 fill_blocks(sample.X[r], sample.row_weights, self.centred, own)
-        return Lane(*self._cast(y, leftover, weights), blocks)
+        y, leftover, weights = self._cast(y, leftover, weights)
+        return Lane(y, leftover, weights, blocks)
 
     def solve(
         self,

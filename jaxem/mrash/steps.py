@@ -174,7 +174,8 @@ class Model(eqx.Module):
         )
         shrunk, likelihoods = design.matrix.merge(shrunk), likelihoods.reshape(-1, len(grid))
         marginals, residual_squares = likelihoods @ mixing, data.squares(fitted)
-        elbo = jnp.sum(prior.log_factors(z, design.w, grid, sigma2) + shrunk**2 / (2 * sigma2))
+        # The last term restores the factor that each column's likelihoods leave out.
+        elbo = (shrunk @ shrunk - z @ (z / (1 + design.w * grid[-1]))) / (2 * sigma2)
         elbo += jnp.sum(jnp.log(marginals))
         elbo -= design.n_obs / 2 * jnp.log(2 * math.pi * sigma2) + residual_squares / (2 * sigma2)
         responsibilities = mixing * ((_column_shares(data) / marginals) @ likelihoods)

@@ -81,7 +81,7 @@ def sweep(
             return one_kernel(sequential)(*args)
         return (parallel if form == "parallel" else sequential)(*args)
 
-    def visit(residual: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Any]]:
+    def visit(residual: Array, block: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array, Any]]:
         x, correlations, to_unit, values, old = block
         weighted = design.rows.scale(design.rows.project(residual))
         z, new, notes = update(values, correlations, old + to_unit * (x @ weighted), old)

@@ -170,7 +170,7 @@ def trend_filter(
     weights = as_weights(sample_weight, table) * ~np.isnan(table.values.T)
     series, baselines, scales = _detrend(table.values.T, weights, order, settings)
     coef = _start(init, series, weights, scales, order, n_starts, key)
-    lanes = _Lane(*(np.repeat(part, n_starts, axis=0) for part in (series, weights)), coef)
+    lanes = _Lane(np.repeat(series, n_starts, axis=0), np.repeat(weights, n_starts, axis=0), coef)
 
     dtype = working_dtype(table)
     if dtype == np.float32 and jax.default_backend() != "tpu" and _needs_float64(lanes, order):
