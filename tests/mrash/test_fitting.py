@@ -367,8 +367,9 @@ def test_odd_input_ends_in_a_finite_fit_or_a_clear_error(seed):
 
 def test_a_tiny_noise_variance_is_found_to_the_precision_of_the_data(dtype):
     X, _, coef = simulate()
-    noise = np.random.default_rng(1).normal(size=len(X)) * (1e-3 if dtype == np.float32 else 1e-7)
-    used = np.c_[np.ones(len(X)), X[:, coef != 0]]
-    expected = np.linalg.lstsq(used, noise)[1][0] / (len(X) - np.count_nonzero(coef))
-    fit = mrash.fit(X.astype(dtype), (X @ coef + noise).astype(dtype))
-    assert fit.converged and fit.sigma2 == pytest.approx(expected, rel=0.03)
+    sd = 2e-4 if dtype == np.float32 else 1e-7
+    noise, width = sd * np.random.default_rng(1).normal(size=len(X)), (0.6 / sd) ** 2
+    # Every effect is certain, so σ² is that of ridge regression on the true columns.
+    squares = np.linalg.lstsq(np.c_[np.ones(len(X)), X[:, coef != 0]], noise)[1][0]
+    fit = mrash.fit(X.astype(dtype), (X @ coef + noise).astype(dtype), grid=[0, width])
+    assert fit.converged and fit.sigma2 == pytest.approx((squares + coef @ coef / width) / len(X), rel=0.01)

@@ -119,6 +119,7 @@ def test_the_reported_elbo_and_posterior_are_those_of_the_definition(options):
     assert np.diff(fit.trace).min() > -1e-9
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too narrow")
 def test_with_orthogonal_columns_and_one_normal_the_elbo_is_the_marginal_likelihood():
     from scipy.stats import multivariate_normal
 
