@@ -108,6 +108,12 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+def return_freed_memory() -> None:
+    """Make glibc give freed arrays back at once. A small fit otherwise hides in what earlier ones left."""
+    mmap_threshold = -3
+    ctypes.CDLL(None).mallopt(mmap_threshold, 2**15)
+
+
 def extra_bytes(function: Callable[[], Any]) -> int:
     """The most memory that a call holds beyond what was in use before it. It needs Linux."""
 

@@ -9,6 +9,7 @@ import functools
 import json
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -49,16 +50,27 @@ def time_lanes(count: str, cores: str) -> dict[str, float]:
     return {"first": first, "seconds": run.seconds / len(calls), "floor": floor}
 
 
-def time_size(n: str, p: str, count: str) -> dict[str, float]:
+def fit_of_size(n: str, p: str, count: str) -> Callable[..., Any]:
     harness.start(1)
     import jaxem
 
     warnings.simplefilter("ignore", jaxem.ConvergenceWarning)
     rng = np.random.default_rng(0)
     X = rng.normal(size=(int(n), int(p)))
-    fit = functools.partial(jaxem.mrash.fit, X, regressions.traits(X, [20] * int(count), rng), tol=0)
-    short, long = (harness.timed(functools.partial(fit, max_iter=k), repeats=2).seconds for k in (2, 22))
-    return {"seconds": (long - short) / 20, "bytes": harness.extra_bytes(functools.partial(fit, max_iter=2))}
+    return functools.partial(jaxem.mrash.fit, X, regressions.traits(X, [20] * int(count), rng), tol=0)
+
+
+def time_size(*size: str) -> float:
+    fit = fit_of_size(*size)
+    short, long = (harness.timed(functools.partial(fit, max_iter=k), repeats=2).seconds for k in (1, 11))
+    return (long - short) / 10
+
+
+def weigh_size(*size: str) -> int:
+    harness.return_freed_memory()
+    fit = functools.partial(fit_of_size(*size), max_iter=2)
+    fit()
+    return harness.extra_bytes(fit)
 
 
 def large_design() -> dict[str, Any]:
@@ -123,12 +135,17 @@ def draw(rows: list[dict[str, float]], peer: float | None) -> None:
 
 def cores() -> None:
     for count in (64, 256):
-        one, two = (measure("time_lanes", count, cores)["seconds"] for cores in (1, 2))
+        # In turns, since a shared machine's speed drifts.
+        turns = [[measure("time_lanes", count, cores)["seconds"] for cores in (1, 2)] for _ in range(3)]
+        one, two = np.min(turns, axis=0)
         print(f"{count} lanes: {one:.3f} s on one core, {two:.3f} s on two, {one / two:.2f} times as fast")
 
 
 def sizes() -> None:
-    rows = {name: measure("time_size", *size) for name, size in SIZES.items()}
+    rows = {
+        name: {"seconds": measure("time_size", *size), "bytes": measure("weigh_size", *size)}
+        for name, size in SIZES.items()
+    }
     base = rows.pop("base")
     print(
         f"rows, variants, lanes = {SIZES['base']}: {1e3 * base['seconds']:.1f} ms a sweep, {base['bytes'] / 1e6:.0f} MB"
@@ -154,7 +171,9 @@ def memory() -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (lanes, cores, sizes, memory)}
     if sys.argv[1:2] == ["--measure"]:
-        measures = {part.__name__: part for part in (time_lanes, time_size, large_design, many_replicates)}
+        measures = {
+            part.__name__: part for part in (time_lanes, time_size, weigh_size, large_design, many_replicates)
+        }
         print(json.dumps(measures[sys.argv[2]](*sys.argv[3:])))
     elif set(sys.argv[1:]) <= set(parts):
         harness.start(cores=2)

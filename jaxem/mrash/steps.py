@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxem.em.numerics import full_precision
@@ -84,9 +85,8 @@ def _column_shares(data: Data) -> Float[Array, " padded"]:
     return active / jnp.maximum(active.sum(), 1)
 
 
-def _refit_weights(data: Data, likelihoods: Array, mixing: Array) -> Array:
+def _refit_weights(shares: Array, likelihoods: Array, mixing: Array) -> Array:
     """Over-relaxed EM steps on the weights, with the estimates held fixed."""
-    shares = _column_shares(data)
 
     def step(_: Any, mixing: Array) -> Array:
         mixing = mixing * ((shares / (likelihoods @ mixing)) @ likelihoods) ** WEIGHT_POWER
@@ -208,7 +208,9 @@ class Model(eqx.Module):
         refitted = mixing = plain.mixing
         if self.mixing is None:
             floor = jnp.minimum(plain.mixing, FEWEST_COLUMNS / len(plain.coef))
-            refitted = jnp.maximum(_refit_weights(data, stats.likelihoods, plain.mixing), floor)
+            # On a CPU a lane at a time, so that its table stays in cache through all the steps.
+            refit = sequential_vmap(_refit_weights) if self._form == "fused" else _refit_weights
+            refitted = jnp.maximum(refit(_column_shares(data), stats.likelihoods, plain.mixing), floor)
             growth = jnp.clip(refitted * inverse(last.mixing), 1 / MOMENTUM_LIMIT, MOMENTUM_LIMIT)
             mixing = refitted * growth**push
             mixing = jnp.maximum(mixing / mixing.sum(), floor)
