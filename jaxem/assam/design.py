@@ -171,13 +171,6 @@ class Design(Record):
         found |= dict(zip(family.dispersion_names, natural, strict=True))
         return {"dispersion": None, "power": None} | {k: v.astype(self.dtype) for k, v in found.items()}
 
-    def working_intercept(
-        self, intercept: np.ndarray, species_coef: np.ndarray, species_effects: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The intercepts at the mean site, from intercepts, slopes (J, d) and effects in the user's units."""
-        effects = np.zeros_like(self.scaling.effect_center) if species_effects is None else species_effects
-        return intercept + self._intercept_shift(species_coef, effects)
-
     def _intercept_shift(self, coef: np.ndarray, effects: np.ndarray) -> np.ndarray:
         scaling = self.scaling
         return (
