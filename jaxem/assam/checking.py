@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxem.assam.design import NewSites
 from jaxem.assam.prediction import Mixture, take
 from jaxem.em.compiling import tuned
+from jaxem.em.numerics import host_generator, key_bits
 from jaxem.glm import Family
 
 # Cells sent to JAX at a time. One size means one compilation, however many sites and species there are.
@@ -95,7 +96,7 @@ def _filled(family: Family, Y: np.ndarray) -> np.ndarray:
 
 def generator(key: PRNGKeyArray) -> np.random.Generator:
     """A NumPy generator seeded by a JAX key."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    return host_generator(key_bits(key))
 
 
 def _in_blocks(

@@ -39,6 +39,16 @@ def as_key(key: Any) -> PRNGKeyArray:
     raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0); got {key!r}.")
 
 
+def key_bits(key: PRNGKeyArray) -> list[int]:
+    """A key's bits, read to the host."""
+    return np.asarray(jax.random.key_data(key)).tolist()
+
+
+def host_generator(bits: list[int], *lane: int) -> np.random.Generator:
+    """A NumPy generator that depends only on a key's bits and the lane, so chunks cannot change a draw."""
+    return np.random.default_rng([*bits, *lane])
+
+
 def choose(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxem import results
 from jaxem.em.multistart import require_sound
-from jaxem.em.numerics import as_key
+from jaxem.em.numerics import as_key, host_generator, key_bits
 from jaxem.em.plan import budget_bytes
 from jaxem.errors import DataWarning
 from jaxem.io.options import check_choice, check_count
@@ -57,15 +56,6 @@ class Bootstrap(results.Bootstrap):
         by_field = dict.fromkeys(("coef", "posterior_sd", "pip", "lfsr"), self.feature_names)
         names = {**by_field, "covariate_coef": self.covariate_names}.get(field)
         return (self.response_names, names) if self.status.ndim == 2 else (names,)
-
-
-def host_generator(key: Any, *lane: int) -> np.random.Generator:
-    """A generator that depends only on the key's bits and the lane, so chunks cannot change a replicate."""
-    return np.random.default_rng([*key, *lane])
-
-
-def key_bits(key: Any) -> list[int]:
-    return np.asarray(jax.random.key_data(key)).tolist()
 
 
 def _draws(weights: np.ndarray) -> int:

@@ -16,7 +16,7 @@ from jaxem import results
 from jaxem.em.lanes import Job, run_lanes
 from jaxem.em.loop import Result, Starts
 from jaxem.em.multistart import best_start, require_sound
-from jaxem.em.numerics import as_key
+from jaxem.em.numerics import as_key, host_generator, key_bits
 from jaxem.em.status import is_sound
 from jaxem.em.step import State
 from jaxem.io.options import check_choice, check_count
@@ -258,13 +258,13 @@ def _start(
         # A fit's own differences are exact, where those of its trend have been rounded.
         is_alike = isinstance(init, TrendFit) and init.order == order
         given = (np.atleast_2d(init.coef) if is_alike else np.diff(trends.astype(float), order + 1)) / scales
-    entropy = np.asarray(jax.random.key_data(key)).tolist()
+    entropy = key_bits(key)
     coef = np.empty((len(series), n_starts, series.shape[1] - order - 1))
     for r, start in np.ndindex(coef.shape[:2]):
         if given is not None and start == 0:
             coef[r, start] = given[r]
             continue
-        rng = np.random.default_rng([*entropy, start]) if start else None
+        rng = host_generator(entropy, start) if start else None
         coef[r, start] = fit_spline(
             series[r], weights[r], find_knots(series[r], weights[r], order, rng), order
         )

@@ -8,14 +8,13 @@ import numpy as np
 
 from jaxem import results
 from jaxem.em.multistart import require_sound
-from jaxem.em.numerics import as_key
+from jaxem.em.numerics import as_key, host_generator, key_bits
 from jaxem.em.plan import budget_bytes
 from jaxem.em.status import is_sound, status_names
 from jaxem.io.options import check_choice, check_count
 from jaxem.io.tables import as_labels, check_rows
 from jaxem.mrash.inputs import check_sample
 from jaxem.mrash.problem import Problem, Run, Variation
-from jaxem.mrash.resampling import host_generator, key_bits
 from jaxem.mrash.result import linear_predictor
 from jaxem.mrash.settings import check_settings
 from jaxem.mrash.starts import check_start

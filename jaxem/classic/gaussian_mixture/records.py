@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
 from jaxem import results
 from jaxem.classic._records import LikelihoodFit, by_feature
-from jaxem.em.numerics import as_key
+from jaxem.em.numerics import as_key, host_generator, key_bits
 from jaxem.io.options import check_count
 from jaxem.io.tables import match_columns
 
@@ -104,7 +103,7 @@ class Fit(LikelihoodFit):
     def sample(self, n_samples: int = 1, *, key: Any = 0) -> tuple[np.ndarray, np.ndarray]:
         """Draw new points, shape (n_samples, d), and say which component each came from."""
         n_samples = check_count("n_samples", n_samples)
-        random = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+        random = host_generator(key_bits(as_key(key)))
         labels = random.choice(self.n_components, n_samples, p=self.mixing / self.mixing.sum())
         points = random.standard_normal((n_samples, self.means.shape[1]))
         for k, factor in enumerate(self._factors()):
