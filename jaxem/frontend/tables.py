@@ -35,6 +35,11 @@ class Table:
     def __len__(self) -> int:
         return self.values.shape[0]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the values. With it a `Table` is `TableLike`, so it can be passed on as an argument."""
+        return self.values.shape
+
 
 class Reading(TypedDict, total=False):
     """What an argument may hold, and what to tell a user whose data hold something else.
