@@ -100,7 +100,8 @@ class _Estimator(base.BaseEstimator):
             raise ValueError(f"{count} is {getattr(self, count)}, but X has only n_samples={n_samples}.")
         rows, weights = _arrange(points, None, weights)
         result = fit(Table(points[rows]), sample_weight=weights, **self._options())
-        self.n_iter_, self.converged_ = result.n_iter, result.converged
+        self.n_iter_ = result.n_iter
+        self.converged_ = result.converged
         return Table(points), dataclasses.replace(result, feature_names=self._names())
 
 
@@ -147,10 +148,21 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         progress: bool | None = False,
         memory_budget: float | str | None = None,
     ) -> None:
-        self.method, self.init, self.intercept, self.standardize = method, init, intercept, standardize
-        self.grid, self.mixing, self.sigma2, self.prior = grid, mixing, sigma2, prior
-        self.n_starts, self.tol, self.max_iter, self.random_state = n_starts, tol, max_iter, random_state
-        self.polygenic, self.progress, self.memory_budget = polygenic, progress, memory_budget
+        self.method = method
+        self.init = init
+        self.intercept = intercept
+        self.standardize = standardize
+        self.grid = grid
+        self.mixing = mixing
+        self.sigma2 = sigma2
+        self.prior = prior
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.polygenic = polygenic
+        self.progress = progress
+        self.memory_budget = memory_budget
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -175,10 +187,13 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
             **self._options(),
         )
         self.result_ = result
-        self.coef_, self.intercept_ = result.coef, result.intercept
+        self.coef_ = result.coef
+        self.intercept_ = result.intercept
         if np.ndim(checked[1]) == 2:
-            self.coef_, self.intercept_ = np.atleast_2d(result.coef), np.atleast_1d(result.intercept)
-        self.n_iter_, self.converged_ = int(np.max(result.n_iter)), bool(np.all(result.converged))
+            self.coef_ = np.atleast_2d(result.coef)
+            self.intercept_ = np.atleast_1d(result.intercept)
+        self.n_iter_ = int(np.max(result.n_iter))
+        self.converged_ = bool(np.all(result.converged))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -214,16 +229,25 @@ class GaussianMixture(base.DensityMixin, _Estimator):
         progress: bool | None = False,
         memory_budget: float | str | None = None,
     ) -> None:
-        self.n_components, self.covariance, self.variance_floor = n_components, covariance, variance_floor
-        self.init, self.n_starts, self.tol, self.max_iter = init, n_starts, tol, max_iter
-        self.accelerate, self.random_state = accelerate, random_state
-        self.progress, self.memory_budget = progress, memory_budget
+        self.n_components = n_components
+        self.covariance = covariance
+        self.variance_floor = variance_floor
+        self.init = init
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.accelerate = accelerate
+        self.random_state = random_state
+        self.progress = progress
+        self.memory_budget = memory_budget
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
         points, result = self._cluster(gaussian_mixture.fit, X, sample_weight, "n_components")
         self.result_ = dataclasses.replace(result, posterior=result.predict_proba(points))
-        self.weights_, self.means_, self.covariances_ = result.mixing, result.means, result.covariances
+        self.weights_ = result.mixing
+        self.means_ = result.means
+        self.covariances_ = result.covariances
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
@@ -288,9 +312,14 @@ class KMeans(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.C
         progress: bool | None = False,
         memory_budget: float | str | None = None,
     ) -> None:
-        self.n_clusters, self.init, self.n_starts, self.tol = n_clusters, init, n_starts, tol
-        self.max_iter, self.random_state = max_iter, random_state
-        self.progress, self.memory_budget = progress, memory_budget
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.progress = progress
+        self.memory_budget = memory_budget
 
     def __sklearn_tags__(self) -> Tags:
         tags: Any = super().__sklearn_tags__()
@@ -301,8 +330,10 @@ class KMeans(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.C
         """Cluster the rows of `X`. `y` is ignored."""
         points, result = self._cluster(kmeans.fit, X, sample_weight, "n_clusters")
         self.result_ = dataclasses.replace(result, labels=result.predict(points))
-        self.cluster_centers_, self.labels_ = result.centers, self.result_.labels
-        self.inertia_, self._n_features_out = result.inertia, len(result.centers)
+        self.cluster_centers_ = result.centers
+        self.labels_ = self.result_.labels
+        self.inertia_ = result.inertia
+        self._n_features_out = len(result.centers)
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -53,8 +53,10 @@ def _solve(
     options: RunOptions,
 ) -> Result:
     """How every start of every problem ends. `problems.mixing` holds the first starts."""
-    (n_problems, n_estimates), n_components = problems.estimates.shape, problems.grid.shape[1]
-    room, dtype = room_for(n_estimates), problems.estimates.dtype
+    n_problems, n_estimates = problems.estimates.shape
+    n_components = problems.grid.shape[1]
+    room = room_for(n_estimates)
+    dtype = problems.estimates.dtype
 
     def make(lanes: np.ndarray) -> tuple[np.ndarray, ...]:
         rows, starts = np.divmod(lanes.astype(np.int32), n_starts)
@@ -130,7 +132,8 @@ def fit(
     weights = as_weights(sample_weight, table)
     if check_positive("null_weight", null_weight) < 1:
         raise ValueError(f"null_weight must be at least 1, which is no penalty; got {null_weight}.")
-    n_starts, dtype = check_runs("n_starts", n_starts), working_dtype(table, error_table)
+    n_starts = check_runs("n_starts", n_starts)
+    dtype = working_dtype(table, error_table)
 
     values = np.array(table.values.T, np.float64, order="C")
     errors = np.array(np.broadcast_to(error_table.values.T, values.shape), np.float64, order="C")

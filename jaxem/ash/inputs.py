@@ -16,7 +16,9 @@ GRID_SIZE = 31
 WIDEST_SPACING = 2.0
 # As in Stephens (2017): from a tenth of the least standard error to twice the largest excess over the noise,
 # and over an eightfold range at least.
-NARROWEST, WIDEST, LEAST_RANGE = 0.1, 2.0, 8.0
+NARROWEST = 0.1
+WIDEST = 2.0
+LEAST_RANGE = 8.0
 # The share of a warm start that is spread evenly, so that no estimate begins with a vanishing likelihood.
 START_SPREAD = 1e-3
 

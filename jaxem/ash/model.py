@@ -129,11 +129,11 @@ class Model(eqx.Module):
         loglik, gradient, curvature = self._blocks(data).sum(
             block, data.estimates, data.variances, data.weights
         )
-        extra, null, total = data.null_weight - 1, _null_share(data, mixing), _total_weight(data)
-        gradient, curvature = (
-            gradient.at[0].add(extra / null) - extra,
-            curvature.at[0, 0].add(extra / null**2),
-        )
+        extra = data.null_weight - 1
+        null = _null_share(data, mixing)
+        total = _total_weight(data)
+        gradient = gradient.at[0].add(extra / null) - extra
+        curvature = curvature.at[0, 0].add(extra / null**2)
         return Stats(gradient / total, curvature / total), loglik + extra * jnp.log(null)
 
     @full_precision
@@ -180,7 +180,8 @@ class Model(eqx.Module):
 
     def workspace(self, data: Data) -> int:
         """Bytes of temporaries: three blocks of likelihoods, and six vectors with an entry an estimate."""
-        (n_estimates,), (n_components,) = data.estimates.shape, data.grid.shape
+        (n_estimates,) = data.estimates.shape
+        (n_components,) = data.grid.shape
         return (3 * self._blocks(data).size * n_components + 6 * n_estimates) * data.grid.dtype.itemsize
 
     def _blocks(self, data: Data) -> Blocks:

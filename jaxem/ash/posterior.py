@@ -51,7 +51,8 @@ def _densities(
     Where the two variances are both 0 there is no density: an estimate of exactly 0 then comes from the
     point mass with probability 1, and any other estimate from the other components.
     """
-    informative, estimate = jnp.isfinite(variances)[None], estimates[None]
+    informative = jnp.isfinite(variances)[None]
+    estimate = estimates[None]
     total = variances[None] + grid[:, None]
     spread = total > 0
     total = jnp.where(informative & spread, total, 1)
@@ -76,7 +77,8 @@ def components(
     joint = jnp.exp(exponent - peak[None]) * factor
     marginal = joint.sum(axis=0)
 
-    informative, grid = jnp.isfinite(variances)[None], grid[:, None]
+    informative = jnp.isfinite(variances)[None]
+    grid = grid[:, None]
     noise = jnp.where(informative, variances[None], 1)
     kept = jnp.where(noise > 0, grid / jnp.where(noise > 0, grid + noise, 1), 1)
     return Components(
@@ -130,7 +132,8 @@ def quantile(
     # A positive quantile is a negative one of the mirror image. Below zero the point mass plays no part.
     sign = jnp.where(negative, 1, -1).astype(weights.dtype)
     tail = jnp.where(negative, probability, 1 - probability)
-    means, wanted = sign[None] * means, negative | positive
+    means = sign[None] * means
+    wanted = negative | positive
     # It lies between the components' own quantiles.
     total = jnp.where(wanted, weights.sum(axis=0), 1)
     own = means + sds * ndtri(jnp.where(wanted, tail / total, 0.5))[None]

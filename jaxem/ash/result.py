@@ -85,7 +85,8 @@ class Posteriors(NamedTuple):
         return [end * self.unit for end in over_tiles(_interval, self[:4], tail)]
 
     def sample(self, key: Array, n_draws: int) -> np.ndarray:
-        draws, count = np.empty((n_draws, *self.estimates.shape)), _DRAWS[n_draws > _DRAWS[1]]
+        draws = np.empty((n_draws, *self.estimates.shape))
+        count = _DRAWS[n_draws > _DRAWS[1]]
         for first in range(0, n_draws, count):
             some = over_tiles(_draw, self[:4], key, np.uint32(first), count)
             draws[first : first + count] = some[: n_draws - first] * self.unit
@@ -95,7 +96,8 @@ class Posteriors(NamedTuple):
 def tail_means(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each rate, the weighted mean of those in its row that are no larger: q-values, from lfdr."""
     order = np.argsort(rates, axis=1)
-    ranked, counts = np.take_along_axis(rates, order, axis=1), weights[order]
+    ranked = np.take_along_axis(rates, order, axis=1)
+    counts = weights[order]
     total = counts.cumsum(axis=1)
     means = np.divide((ranked * counts).cumsum(axis=1), total, out=ranked.astype(np.float64), where=total > 0)
     # Equal rates all take the mean at the last of them.

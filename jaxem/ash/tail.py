@@ -31,7 +31,8 @@ def _coefficients(degree: int) -> list[float]:
 def normal_tail(x: Array) -> Array:
     """P(Z > x), for x ≥ 0."""
     s = 1 / (x + PIVOT)
-    t, smooth = 1 - 2 * PIVOT * s, jnp.zeros_like(x)
+    t = 1 - 2 * PIVOT * s
+    smooth = jnp.zeros_like(x)
     for coefficient in reversed(_coefficients(DEGREE[x.dtype.itemsize])):
         smooth = smooth * t + coefficient
     return smooth * s * jnp.exp(-0.5 * x * x)

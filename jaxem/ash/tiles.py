@@ -40,7 +40,8 @@ def over_tiles(function: Callable[..., Any], problems: tuple[np.ndarray, ...], *
     estimates, errors, *prior = problems
     n_problems, n_estimates = estimates.shape
     size = min(room_for(n_estimates), LONGEST_TILE)
-    n_blocks, width = -(-n_estimates // size), largest_block() // size
+    n_blocks = -(-n_estimates // size)
+    width = largest_block() // size
     places = np.indices((n_problems, n_blocks), np.uint32).reshape(2, -1).T
     tiles = [pad(x, None, n_blocks * size, fill="edge").reshape(-1, size) for x in (estimates, errors)]
     tiles += [*(part[places[:, 0]] for part in pad_prior(*prior)), places]

@@ -44,8 +44,10 @@ class Model(TableModel):
 
     def e_step(self, data: Array, params: Params) -> tuple[Float[Array, " 3"], Float[Array, ""]]:
         """The expected count of each allele, and the log-likelihood."""
-        (n_a, n_b, n_ab, n_o), (a, b, o) = data, params.frequencies
-        n_ao, n_bo = n_a * ratio(2 * o, a + 2 * o, 0), n_b * ratio(2 * o, b + 2 * o, 0)
+        n_a, n_b, n_ab, n_o = data
+        a, b, o = params.frequencies
+        n_ao = n_a * ratio(2 * o, a + 2 * o, 0)
+        n_bo = n_b * ratio(2 * o, b + 2 * o, 0)
         alleles = jnp.stack([2 * n_a - n_ao + n_ab, 2 * n_b - n_bo + n_ab, 2 * n_o + n_ao + n_bo])
         return alleles, multinomial_loglik(data, self.probabilities(params))
 
@@ -121,7 +123,8 @@ def fit(
         Ceppellini, Siniscalco and Smith (1955). The estimation of gene frequencies in a random-mating
         population. Annals of Human Genetics 20, 97–115.
     """
-    tables, start = Tables.read(Model(), counts), None
+    tables = Tables.read(Model(), counts)
+    start = None
     if init is not None:
         given = tables.read_init(init, Fit, "frequencies", _ALLELES)
         start = Params(check_simplex(given, "init['frequencies']"))

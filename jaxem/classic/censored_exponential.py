@@ -56,7 +56,9 @@ class Model(RowModel):
 
     def e_step(self, data: Data, params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The expected total of the lifetimes, and the log-likelihood."""
-        exact, running, mean = data.width == 0, jnp.isinf(data.width), params.mean
+        exact = data.width == 0
+        running = jnp.isinf(data.width)
+        mean = params.mean
         width = jnp.where(exact | running, 1, data.width) / mean
         within = -jnp.expm1(-width)
         # With no memory, the time lived beyond `lower` is exponential again, cut off at `width`.
@@ -119,7 +121,8 @@ def _problem(lower: Any, upper: Any, sample_weight: Any) -> Problem:
         raise ValueError("upper is infinite in every row. With no failure, the mean has no finite estimate.")
     if not lower.any():
         raise ValueError("lower is 0 in every row. With no time survived, the mean's estimate is 0.")
-    scale, dtype = np.average(lower, weights=weights), working_dtype(lows, highs)
+    scale = np.average(lower, weights=weights)
+    dtype = working_dtype(lows, highs)
     units = {"mean": Unit(scale), "objective": Unit(shift=-weights[lower == upper].sum() * np.log(scale))}
     # The width is taken in float64, where a narrow interval does not round to an exact time.
     data = Data(
@@ -164,7 +167,8 @@ def fit(
         Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM algorithm.
         Journal of the Royal Statistical Society B 39, 1–38.
     """
-    problem, start = _problem(lower, upper, sample_weight), None
+    problem = _problem(lower, upper, sample_weight)
+    start = None
     if init is not None:
         mean = check_positive("init['mean']", inputs.read_init(init, Fit, {"mean": ()})["mean"])
         start = Params(problem.unit("mean").from_user(mean))

@@ -178,7 +178,9 @@ def fit(
     table = as_matrix(X, "X")
     if isinstance(init, Fit):
         table = match_columns(table, "X", init.feature_names, init.centers.shape[1])
-    model, weights, start = Model(n_clusters), as_weights(sample_weight, table), None
+    model = Model(n_clusters)
+    weights = as_weights(sample_weight, table)
+    start = None
     problem = _problem(model, table, weights)
     if init is not None:
         shape = model.n_clusters, table.values.shape[1]

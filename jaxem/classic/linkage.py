@@ -124,7 +124,8 @@ def fit(
         Dempster, Laird and Rubin (1977). Maximum likelihood from incomplete data via the EM algorithm.
         Journal of the Royal Statistical Society B 39, 1–38.
     """
-    tables, start = Tables.read(Model(), counts), None
+    tables = Tables.read(Model(), counts)
+    start = None
     if init is not None:
         start = Params(check_probabilities(tables.read_init(init, Fit, "psi"), "init['psi']"))
     options = RunOptions(tol, max_iter, accelerate, progress, memory_budget)

@@ -174,7 +174,8 @@ def fit(
         Lambert (1992). Zero-inflated Poisson regression, with an application to defects in manufacturing.
         Technometrics 34, 1–14.
     """
-    problem, start = _problem(y, sample_weight), None
+    problem = _problem(y, sample_weight)
+    start = None
     if init is not None:
         given = inputs.read_init(init, Fit, {"zero_prob": (), "rate": ()})
         zero_prob = check_probabilities(given["zero_prob"], "init['zero_prob']")

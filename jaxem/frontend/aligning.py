@@ -19,7 +19,8 @@ def as_weights(sample_weight: Any, n: int | Table) -> np.ndarray:
         sample_weight: The argument.
         n: The number of rows, or better the table being weighted, whose row labels are then compared too.
     """
-    name, n_rows = "sample_weight", len(n) if isinstance(n, Table) else n
+    name = "sample_weight"
+    n_rows = len(n) if isinstance(n, Table) else n
     if sample_weight is None:
         return np.ones(n_rows)
     table = as_vector(sample_weight, name)
@@ -58,7 +59,8 @@ def _check_labels(name: str, rows: Any, other_name: str, other_rows: Any) -> Non
     if rows is other_rows or rows.equals(other_rows):
         return
     # As text, because an identifier read as 7 from one file and as "7" from another is the same.
-    ours, theirs = list(map(str, rows.tolist())), list(map(str, other_rows.tolist()))
+    ours = list(map(str, rows.tolist()))
+    theirs = list(map(str, other_rows.tolist()))
     if ours == theirs:
         return
     row = next(i for i, (a, b) in enumerate(zip(ours, theirs, strict=True)) if a != b)

@@ -118,10 +118,8 @@ def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
             read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
             shape, _, dtype = read(stream)
         ratio = 1 if member.compress_type == zipfile.ZIP_STORED else _MOST_DEFLATED
-        declared, held = (
-            math.prod(shape) * max(dtype.itemsize, 1),
-            min(member.file_size, ratio * member.compress_size),
-        )
+        declared = math.prod(shape) * max(dtype.itemsize, 1)
+        held = min(member.file_size, ratio * member.compress_size)
         if declared > held:
             raise ValueError(f"{member.filename} declares {declared:,} bytes and holds at most {held:,}")
 

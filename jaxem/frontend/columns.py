@@ -18,12 +18,15 @@ def collinear(columns: np.ndarray, weights: np.ndarray, least: float) -> Iterato
     """Each column with at most `least` of its length outside the earlier ones' span, and those it rests on."""
     triangle = np.linalg.qr(columns * np.sqrt(weights)[:, None], mode="r")
     lengths = np.linalg.norm(triangle, axis=0)
-    units, kept, basis = triangle / np.where(lengths > 0, lengths, 1), [], np.zeros((0, len(triangle)))
+    units = triangle / np.where(lengths > 0, lengths, 1)
+    kept = []
+    basis = np.zeros((0, len(triangle)))
     for j, unit in enumerate(units.T):
         left = unit - (basis @ unit) @ basis
         left -= (basis @ left) @ basis  # the second pass removes the rounding of the first
         if np.linalg.norm(left) > least:
-            kept, basis = [*kept, j], np.vstack([basis, left / np.linalg.norm(left)])
+            kept = [*kept, j]
+            basis = np.vstack([basis, left / np.linalg.norm(left)])
         else:
             parts = np.abs(np.linalg.lstsq(units[:, kept], unit)[0])
             yield j, np.array(kept, int)[parts > _INVOLVED * parts.max(initial=0)]

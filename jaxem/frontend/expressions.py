@@ -34,7 +34,8 @@ _STATEFUL: dict[str, Callable[..., Any]] = {
 }
 # Each basis's leading arguments after the data, and their limits. Smooth curves need df of 3 to 20.
 _SIZES = {"bs": ("df", "knots", "degree"), "poly": ("degree",), **dict.fromkeys(("cc", "cr", "cs"), ("df",))}
-MOST_DF, MOST_DEGREE = 1000, 50
+MOST_DF = 1000
+MOST_DEGREE = 50
 _CONTRASTS: dict[str, Callable[..., Any]] = {
     **{name: TRANSFORMS[name] for name in ("Diff", "Helmert", "Poly", "Sum", "Treatment")},
     **{
@@ -129,7 +130,8 @@ def _operands(node: ast.expr) -> list[ast.expr]:
             if isinstance(op, ast.BitXor):
                 raise ValueError(f"{ast.unparse(node)} is not allowed: write a power with **.")
         case ast.Call(func=func, args=args, keywords=keywords):
-            name, operands = _name(func), [*args, *(keyword.value for keyword in keywords)]
+            name = _name(func)
+            operands = [*args, *(keyword.value for keyword in keywords)]
             if name in _ROW_WISE:
                 if keywords or len(args) != _ROW_WISE[name][1]:
                     raise ValueError(f"{name} takes {_ROW_WISE[name][1]} unnamed argument(s) in a formula.")
@@ -173,7 +175,8 @@ def _evaluate(node: ast.expr, columns: dict[str, np.ndarray], states: Iterator[d
         case ast.UnaryOp(op=op) | ast.BinOp(op=op) | ast.Compare(ops=[op]):
             return _OPERATORS[type(op)](*map(_numbers, values))
     assert isinstance(node, ast.Call)
-    name, args = _name(node.func), values[: len(node.args)]
+    name = _name(node.func)
+    args = values[: len(node.args)]
     options = {
         str(keyword.arg): value for keyword, value in zip(node.keywords, values[len(args) :], strict=True)
     }

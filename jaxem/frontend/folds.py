@@ -18,7 +18,8 @@ def read_folds(folds: Any, weights: np.ndarray, key: Any, **rows: Any) -> tuple[
     if np.ndim(folds) == 0:
         if check_count("folds", folds, minimum=2) > len(weights):
             raise ValueError(f"folds is {folds} but there are only {len(weights)} rows.")
-        codes, labels = host_generator(key).permutation(len(weights)) % folds, np.arange(folds)
+        codes = host_generator(key).permutation(len(weights)) % folds
+        labels = np.arange(folds)
     else:
         codes, labels = as_labels(folds, "folds")
         check_rows(**rows, folds=folds)

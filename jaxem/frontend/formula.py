@@ -166,7 +166,8 @@ def _read(
     """Each variable as float64 or as a pandas categorical; its own dtype decides if `categorical` is None."""
     import pandas as pd
 
-    chosen, data = select_columns(frame, name, variables), {}
+    chosen = select_columns(frame, name, variables)
+    data = {}
     for j, variable in enumerate(variables):
         series = chosen.iloc[:, j] if is_pandas(chosen) else chosen[variable]
         if _holds_labels(series) if categorical is None else variable in categorical:

@@ -12,7 +12,8 @@ _NINES = np.array([99, 999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 9999.99]
 # Those of surveys and weather stations, then the "no data" of 16-bit and float32 rasters.
 _CODES = np.r_[-9, -99.9, -99.99, MISSING_CALL, _NINES, -_NINES, -32768, np.finfo(np.float32).min]
 _CODES = np.unique(np.r_[_CODES, _CODES.astype(np.float32)])
-_LOWEST_PLAIN, _HIGHEST_PLAIN = _CODES[_CODES < 0].max(), _CODES[_CODES > 0].min()
+_LOWEST_PLAIN = _CODES[_CODES < 0].max()
+_HIGHEST_PLAIN = _CODES[_CODES > 0].min()
 # With fewer other values, their range says nothing about what lies far from them.
 _FEWEST_OTHERS = 8
 # This many columns are examined, which bounds the cost. A code that is in use shows in the first few.
@@ -46,7 +47,8 @@ def warn_of_codes(values: np.ndarray, name: str, rows: Any = None, columns: Any 
     """Warn if a column's least or greatest value is a usual code for missing, far from its other values."""
     if values.size <= _FEWEST_OTHERS or values.dtype == bool:
         return
-    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    low = np.fmin.reduce(values, axis=None)
+    high = np.fmax.reduce(values, axis=None)
     sides = [np.fmin] * bool(low <= _LOWEST_PLAIN) + [np.fmax] * bool(high >= _HIGHEST_PLAIN)
     if not sides:
         return
@@ -58,8 +60,10 @@ def warn_of_codes(values: np.ndarray, name: str, rows: Any = None, columns: Any 
         )
         suspects = could_be_code(ends) & ((ends < 0) == (side is np.fmin)) & ~is_missing(ends)
         for j in np.flatnonzero(suspects)[:_MOST_EXAMINED]:
-            column, code = as_floats(matrix[:, j]), float(ends[j])
-            hits, others = column == code, column[np.isfinite(column) & ~could_be_code(column)]
+            column = as_floats(matrix[:, j])
+            code = float(ends[j])
+            hits = column == code
+            others = column[np.isfinite(column) & ~could_be_code(column)]
             if len(others) >= _FEWEST_OTHERS and _is_far(code, int(hits.sum()), others):
                 at = place(int(hits.argmax()), int(j) if values.ndim == 2 or columns else None, rows, columns)
                 warn(
@@ -72,11 +76,14 @@ def warn_of_codes(values: np.ndarray, name: str, rows: Any = None, columns: Any 
 
 
 def _is_far(code: float, count: int, others: np.ndarray) -> bool:
-    low, high = float(others.min()), float(others.max())
+    low = float(others.min())
+    high = float(others.max())
     if code > 0:
-        kind, gap = "positive", code - high
+        kind = "positive"
+        gap = code - high
     else:
-        kind, gap = "negative among positives" if low >= 0 else "negative", low - code
+        kind = "negative among positives" if low >= 0 else "negative"
+        gap = low - code
     # A rare species can be absent but for one or two shoals, and a percentage can be 0 but for a few 99s.
     if code > 0 and (low == high or (code < 100 and (count < 3 or (low == 0 and np.median(others) == 0)))):
         return False

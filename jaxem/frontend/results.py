@@ -188,9 +188,11 @@ def check_kind(name: str, value: Any, *kinds: Any) -> None:
 
 def run_fields(best: Result) -> dict[str, Any]:
     """A `Fit`'s `n_iter`, `status`, `trace` and `starts`, from what `keep_best` returns."""
-    n_iter, status = np.asarray(best.n_iter), np.asarray(best.status)
+    n_iter = np.asarray(best.n_iter)
+    status = np.asarray(best.status)
     assert best.starts is not None
-    starts, trace = Starts(**best.starts._asdict()), np.array(best.trace[..., : int(n_iter.max())])
+    starts = Starts(**best.starts._asdict())
+    trace = np.array(best.trace[..., : int(n_iter.max())])
     if status.ndim:
         return {"n_iter": n_iter, "status": status, "trace": trace, "starts": starts}
     return {"n_iter": int(n_iter), "status": Status(int(status)), "trace": trace, "starts": starts}

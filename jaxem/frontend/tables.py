@@ -155,7 +155,8 @@ def check_finite(
             return is_missing(block)
         return np.isinf(block) if allow_nan else ~np.isfinite(block)
 
-    first, count = None, 0
+    first = None
+    count = 0
     if sparse:
         entries = values.tocsr().tocoo()
         hits = np.flatnonzero(refused(entries.data))
@@ -176,7 +177,8 @@ def check_finite(
     else:
         column = first[1] if len(first) == 2 else 0 if table.columns else None
         where = place(first[0], column, table.rows, table.columns)
-    infinite, shown = np.isinf(values[first]), str(values[first]).replace("nan", "NaN")
+    infinite = np.isinf(values[first])
+    shown = str(values[first]).replace("nan", "NaN")
     what = f"{'an infinite' if infinite else 'a missing'} value ({shown})"
     remedy = (
         _explain_gap(values, first)

@@ -40,7 +40,8 @@ def names_or_numbers(names: Sequence[str] | None, count: int, prefix: str = "") 
 
 def one_response(fit: Any, response: Any) -> Any:
     """The index that takes a fit's fields to one response's: `()` if it has only one."""
-    names, count = getattr(fit, "response_names", None), np.size(fit.status)
+    names = getattr(fit, "response_names", None)
+    count = np.size(fit.status)
     if response is None and count > 1:
         example = quoted(names[0]) if names else 0
         raise ValueError(f"The fit has {count} responses. Pick one, as in response={example}.")

@@ -39,7 +39,8 @@ def _step(model: Any, data: Any, probs: Any) -> tuple[Any, Any, Any]:
 
 def _steps(fit: Any, problem: Problem, probs: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
     """For each row of probabilities: the log-likelihood, the E-step's statistics and the next iterate."""
-    model, n_batches = Model(len(fit.probs), problem.cast(fit.mixing)), -(-len(probs) // _BATCH)
+    model = Model(len(fit.probs), problem.cast(fit.mixing))
+    n_batches = -(-len(probs) // _BATCH)
     batches = np.resize(probs, (n_batches, _BATCH, probs.shape[1])).astype(problem.dtype)
     parts = [_step(model, problem.data, batch) for batch in batches]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[: len(probs)], *parts)
@@ -126,9 +127,12 @@ def lower_bounds(
         n_steps: How many bounds.
         sample_weight: As given to the fit.
     """
-    coins, n_steps = restore(fit, successes, trials, sample_weight), _check_steps(n_steps)
-    coin, current = position("coin", coin, None, len(fit.probs)), check_level("start", start)
-    grid, varies = np.linspace(_EDGE, 1 - _EDGE, CURVE_POINTS), np.arange(len(fit.probs)) == coin
+    coins = restore(fit, successes, trials, sample_weight)
+    n_steps = _check_steps(n_steps)
+    coin = position("coin", coin, None, len(fit.probs))
+    current = check_level("start", start)
+    grid = np.linspace(_EDGE, 1 - _EDGE, CURVE_POINTS)
+    varies = np.arange(len(fit.probs)) == coin
     loglik = _steps(fit, coins, np.where(varies, grid[:, None], fit.probs))[0]
     ax = get_axes(ax)
     ax.plot(grid, loglik, color="k", linewidth=2, label="log-likelihood")

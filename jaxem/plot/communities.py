@@ -76,7 +76,8 @@ def archetypes(
         level: The intervals' coverage.
     """
     check_kind("fit", fit, assam.Fit)
-    (count, d), (scale, label) = fit.coef.shape, _units(fit, standardize)
+    count, d = fit.coef.shape
+    scale, label = _units(fit, standardize)
     check_replicates(boot, fit, level)
     ends = None if boot is None else np.array(boot.interval("coef", level)) * scale
     ax = get_axes(ax, d * (1 + count / 3))
@@ -84,7 +85,8 @@ def archetypes(
         if fit.empty[k]:
             ax.plot([], [], "x", color=colour, label=f"{k} (empty)")
             continue
-        rows, coef = np.arange(d) + _SPREAD * ((k + 0.5) / count - 0.5), fit.coef[k] * scale
+        rows = np.arange(d) + _SPREAD * ((k + 0.5) / count - 0.5)
+        coef = fit.coef[k] * scale
         if ends is not None:
             ax.hlines(rows, *ends[:, k], color=colour)
         ax.plot(coef, rows, "o", color=colour, markersize=5, label=archetype_label(fit, k))
@@ -143,8 +145,10 @@ def penalty_path(fit: assam.Fit, *, standardize: bool = True, ax: Axes | None = 
     check_kind("fit", fit, assam.Fit)
     if fit.path is None or fit.path_coef is None or fit.strength is None:
         raise ValueError('fit has no penalty path. Make it with a penalty, such as penalty="bar".')
-    (scale, label), strengths = _units(fit, standardize), fit.path["strength"].to_numpy()
-    order, ax = np.argsort(strengths), get_axes(ax)
+    scale, label = _units(fit, standardize)
+    strengths = fit.path["strength"].to_numpy()
+    order = np.argsort(strengths)
+    ax = get_axes(ax)
     for k, colour in enumerate(colours(fit.n_archetypes)):
         paths = fit.path_coef[order, k] * scale
         lines = ax.plot(strengths[order], paths, color=colour, marker="o" if len(order) == 1 else "")

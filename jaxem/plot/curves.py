@@ -31,7 +31,8 @@ from jaxem.plot.style import (
 # The share of the space between two levels of a factor over which the groups are spread.
 _SPREAD = 0.6
 # Panels in a row, and the width and height of one in inches.
-_MOST_ACROSS, _PANEL = 4, (2.6, 2.3)
+_MOST_ACROSS = 4
+_PANEL = (2.6, 2.3)
 
 
 def _covariates(fit: Any, X: Any) -> pd.DataFrame:
@@ -54,7 +55,8 @@ def _covariates(fit: Any, X: Any) -> pd.DataFrame:
 
 def _gradient(fit: Any, X: Any, feature: Any) -> tuple[pd.DataFrame, str, bool]:
     """Sites that differ only in one variable; its name; and whether it is a factor."""
-    frame, formulas = _covariates(fit, X), (fit.design.formula, fit.design.effect_formula)
+    frame = _covariates(fit, X)
+    formulas = (fit.design.formula, fit.design.effect_formula)
     factors = {name for formula in formulas if formula is not None for name in formula.categorical}
     name = list(frame)[position("feature", feature, list(frame), frame.shape[1])]
     column: Any = frame[name]
@@ -119,13 +121,17 @@ def response_curves(
     check_replicates(boot, fit, level)
     sites, name, is_factor = _gradient(fit, X, feature)
     if species is None:
-        by, shown = "archetype", np.flatnonzero(~fit.empty).tolist()
-        labels, palette = [archetype_label(fit, k) for k in shown], colours(fit.n_archetypes)
+        by = "archetype"
+        shown = np.flatnonzero(~fit.empty).tolist()
+        labels = [archetype_label(fit, k) for k in shown]
+        palette = colours(fit.n_archetypes)
         palette = [palette[k] for k in shown]
     else:
-        by, shown = "species", positions("species", species, fit.species_names, fit.design.n_species)
+        by = "species"
+        shown = positions("species", species, fit.species_names, fit.design.n_species)
         names = names_or_numbers(fit.species_names, fit.design.n_species)
-        labels, palette = [legend_label(names[j]) for j in shown], colours(len(shown))
+        labels = [legend_label(names[j]) for j in shown]
+        palette = colours(len(shown))
     options = {key: _repeated(key, value, len(sites)) for key, value in site.items()}
     curves, ends = _predict(fit, boot, sites, level, by=by, scale=scale, **options)
 
@@ -184,8 +190,10 @@ def response_panels(
     species = _predict(fit, None, sites, level, scale=scale, **options)[0]
     curves, ends = _predict(fit, boot, sites, level, by="archetype", scale=scale, **shared)
 
-    shown, palette = np.flatnonzero(~fit.empty).tolist(), colours(fit.n_archetypes)
-    axes, x = _panels(ax, len(shown)), np.arange(len(sites)) if is_factor else sites[name].to_numpy()
+    shown = np.flatnonzero(~fit.empty).tolist()
+    palette = colours(fit.n_archetypes)
+    axes = _panels(ax, len(shown))
+    x = np.arange(len(sites)) if is_factor else sites[name].to_numpy()
     for k, panel in zip(shown, axes, strict=True):
         panel.plot(x, species[:, fit.archetype == k], color=GREY, alpha=0.45, linewidth=0.6)
         if ends is not None and is_factor:

@@ -19,7 +19,8 @@ _MOST_ROWS = 30
 # Along the position axis, only this many of the largest coefficients are named.
 _NAMED_PEAKS = 5
 # The share of the axes' width and height that a name takes up.
-_NAME_WIDTH, _NAME_HEIGHT = 0.14, 0.06
+_NAME_WIDTH = 0.14
+_NAME_HEIGHT = 0.06
 # The prior's plot goes down to a weight worth this many coefficients.
 _LEAST_COUNT = 0.01
 # At most this many components of the prior have a tick.
@@ -51,7 +52,8 @@ def coefficients(
         response: Which response, if there are several.
     """
     check_kind("fit", fit, mrash.Fit, *([ash.Fit] if boot is None else []))
-    r, level = sound_response(fit, response), check_level("level", level)
+    r = sound_response(fit, response)
+    level = check_level("level", level)
     coef = (fit.coef if isinstance(fit, mrash.Fit) else fit.posterior_mean)[r]
     names = names_or_numbers(fit.feature_names, len(coef))
     marked = np.isin(np.arange(len(coef)), positions("mark", mark, fit.feature_names, len(coef)))
@@ -62,7 +64,9 @@ def coefficients(
     ends = fit.interval(level) if boot is None else boot.interval("coef", level)
     lower, upper = (end[r][shown] for end in ends)
 
-    in_rows, places, values = top is not None or len(coef) <= _MOST_ROWS, np.arange(len(shown)), coef[shown]
+    in_rows = top is not None or len(coef) <= _MOST_ROWS
+    places = np.arange(len(shown))
+    values = coef[shown]
     ax = get_axes(ax, len(shown) * in_rows)
     points = np.array([values, places] if in_rows else [places, values])
     label = f"{100 * level:g}% {'credible' if boot is None else 'bootstrap'} interval"
@@ -100,7 +104,8 @@ def _typical_error(fit: Any, r: Any) -> float:
 
 def _name_peaks(ax: Axes, coef: np.ndarray, peaks: np.ndarray, names: list[str]) -> None:
     """Name the peaks that stand clear of zero and of the names before them."""
-    room, named = _NAME_HEIGHT * np.ptp(ax.get_ylim()), []
+    room = _NAME_HEIGHT * np.ptp(ax.get_ylim())
+    named = []
     for j in peaks[np.abs(coef[peaks]) > room]:
         if all(abs(j - k) > _NAME_WIDTH * len(coef) or abs(coef[j] - coef[k]) > room for k in named):
             side = -1 if j > (1 - _NAME_WIDTH) * len(coef) else 1
@@ -121,10 +126,8 @@ def prior(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
     """
     check_kind("fit", fit, mrash.Fit, TrendFit, ash.Fit)
     r = sound_response(fit, response)
-    mixing, sd = (
-        fit.mixing[r],
-        np.sqrt(fit.grid[r] * (1 if isinstance(fit, ash.Fit) else np.asarray(fit.sigma2)[r])),
-    )
+    mixing = fit.mixing[r]
+    sd = np.sqrt(fit.grid[r] * (1 if isinstance(fit, ash.Fit) else np.asarray(fit.sigma2)[r]))
     count = fit.lfsr.shape[-1]
     ax = get_axes(ax)
     ax.bar(np.arange(len(mixing)), mixing, color="C0")

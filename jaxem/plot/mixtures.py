@@ -41,7 +41,8 @@ def mixture_density(
     if X is None and sample_weight is not None:
         raise ValueError("sample_weight weights the points in X, so it needs X.")
     table = None if X is None else match_columns(X, "X", fit.feature_names, d)
-    means, sds = fit.means[:, j, None], np.sqrt(fit.full_covariances[:, j, j, None])
+    means = fit.means[:, j, None]
+    sds = np.sqrt(fit.full_covariances[:, j, j, None])
     # Each component brings its own points, so that a narrow one is not missed.
     x = np.unique(means + sds * np.linspace(-_REACH, _REACH, CURVE_POINTS))
     shares = fit.mixing[:, None] * np.exp(-(((x - means) / sds) ** 2) / 2) / (sds * np.sqrt(2 * np.pi))
@@ -75,7 +76,8 @@ def ellipses(
         level: The probability inside each ellipse.
     """
     check_kind("fit", fit, gaussian_mixture.Fit)
-    d, palette = fit.means.shape[1], colours(fit.n_components)
+    d = fit.means.shape[1]
+    palette = colours(fit.n_components)
     if d == 1:
         raise ValueError("The fit has one column, and an ellipse needs two. Use mixture_density.")
     pair = positions("features", features, fit.feature_names, d)

@@ -84,7 +84,8 @@ def shrinkage(
         limit: The largest estimate to show. The default is 8 standard errors.
         response: Which response, if there are several.
     """
-    curves, ax = _Curves(fit, limit, response), get_axes(ax)
+    curves = _Curves(fit, limit, response)
+    ax = get_axes(ax)
     z = curves.points
     ax.plot(z, curves.shrunk, color="C0", linewidth=2.5, label="Mr.ASH")
     for rival, strength, style in curves.rivals():
@@ -102,7 +103,8 @@ def penalty(
 
     The arguments, and the strengths of ridge, the lasso and MCP, are as in `shrinkage`.
     """
-    curves, ax = _Curves(fit, limit, response), get_axes(ax)
+    curves = _Curves(fit, limit, response)
+    ax = get_axes(ax)
     values = fit.penalty(curves.points, w=curves.w)[curves.r]
     ax.plot(curves.points, values - values[CURVE_POINTS // 2], color="C0", linewidth=2.5, label="Mr.ASH")
     for rival, strength, style in curves.rivals():

@@ -32,7 +32,8 @@ def trace(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
         fit: Any fit, or an `em.Result`.
         response: One of several responses. By default each has a line.
     """
-    label, traces = _objective(fit), np.atleast_2d(fit.trace)
+    label = _objective(fit)
+    traces = np.atleast_2d(fit.trace)
     names = names_or_numbers(getattr(fit, "response_names", None), len(traces))
     shown = np.atleast_1d(np.arange(len(traces))[() if response is None else one_response(fit, response)])
     ax = get_axes(ax)
@@ -61,10 +62,12 @@ def starts(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
     if getattr(fit, "starts", None) is None:
         raise ValueError("fit is a single run, which has no starts to compare. Use em.restarts.")
     r = one_response(fit, response)
-    objective, status = np.asarray(fit.starts.objective)[r], np.asarray(fit.starts.status)[r]
+    objective = np.asarray(fit.starts.objective)[r]
+    status = np.asarray(fit.starts.status)[r]
     sound = is_sound(status)
     ranked = np.flatnonzero(sound)[np.argsort(-objective[sound], kind="stable")]
-    gaps, ranks = objective[ranked] - objective[ranked[:1]], np.arange(1, len(ranked) + 1)
+    gaps = objective[ranked] - objective[ranked[:1]]
+    ranks = np.arange(1, len(ranked) + 1)
     ax = get_axes(ax)
     for code, colour, marker in ((Status.CONVERGED, "C0", "o"), (Status.MAX_ITER, "C1", "^")):
         if (mine := status[ranked] == code).any():

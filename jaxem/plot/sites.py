@@ -26,7 +26,8 @@ from jaxem.plot.style import (
 # Beyond this many points, a vector file stores them as a bitmap.
 _MOST_VECTOR_POINTS = 5000
 # The share of a map that its dots cover, and the limits of one dot's area in square points.
-_MAP_INK, _DOT_AREAS = 0.25, (2, 70)
+_MAP_INK = 0.25
+_DOT_AREAS = (2, 70)
 # A map is at most this many times as long as it is broad.
 _MOST_ELONGATED = 5
 # Coordinates this large, such as UTM's, have labels that would run into each other.
@@ -60,11 +61,13 @@ def site_map(
         label: For the colour bar. The default is the name of `values`.
         signed: Use colours that diverge from 0.
     """
-    table, places = as_vector(values, "values", allow_nan=True), as_matrix(coordinates, "coordinates")
+    table = as_vector(values, "values", allow_nan=True)
+    places = as_matrix(coordinates, "coordinates")
     check_rows(values=table, coordinates=places)
     if places.values.shape[1] != 2:
         raise ValueError(f"coordinates must have 2 columns for a map, but it has {places.values.shape[1]}.")
-    seen, ax = ~np.isnan(table.values), get_axes(ax)
+    seen = ~np.isnan(table.values)
+    ax = get_axes(ax)
     spans = _spans(places.values)
     reach = np.abs(table.values[seen]).max(initial=0) or 1
     style: dict[str, Any] = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach} if signed else {}
@@ -114,10 +117,12 @@ def prediction_map(
         raise ValueError(f"Say what to map with one of archetype= and species=, as in species={example}.")
     check_rows(X=fit.design.read_sites(X).table, coordinates=as_matrix(coordinates, "coordinates"))
     if species is None:
-        by, column = "archetype", position("archetype", archetype, None, fit.n_archetypes)
+        by = "archetype"
+        column = position("archetype", archetype, None, fit.n_archetypes)
         title = f"archetype {column}"
     else:
-        by, column = "species", position("species", species, fit.species_names, fit.design.n_species)
+        by = "species"
+        column = position("species", species, fit.species_names, fit.design.n_species)
         title = names_or_numbers(fit.species_names, fit.design.n_species, "species ")[column]
     values = fit.predict(
         X,
@@ -166,12 +171,16 @@ def residuals(
     values = fit.residuals(X, Y, key=key, missing=missing, **sites)[:, shown]
     seen = ~np.isnan(values)
     names = np.array(names_or_numbers(fit.species_names, count, "species "))[shown][np.nonzero(seen)[1]]
-    values, tails = values[seen], np.array([[1 - _ENVELOPE], [1 + _ENVELOPE]]) / 2
-    n, ax = len(values), get_axes(ax)
+    values = values[seen]
+    tails = np.array([[1 - _ENVELOPE], [1 + _ENVELOPE]]) / 2
+    n = len(values)
+    ax = get_axes(ax)
     band: dict[str, Any] = {"color": GREY, "alpha": 0.35, "linewidth": 0, "zorder": 0}
     if against == "normal":
-        x, order = ndtri((np.arange(n) + 0.5) / n), np.argsort(values)
-        values, names = values[order], names[order]
+        x = ndtri((np.arange(n) + 0.5) / n)
+        order = np.argsort(values)
+        values = values[order]
+        names = names[order]
         # The ranks that are nearest to even steps along the axis draw as smooth a band as all would.
         ranks = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], CURVE_POINTS)).clip(0, n - 1))
         ax.fill_between(x[ranks], *ndtri(betaincinv(ranks + 1, n - ranks, tails)), **band)

@@ -59,7 +59,8 @@ def study_results(
         places = (
             rows[x].to_numpy() if is_number else codes[rows.index] + _SPREAD * ((k + 0.5) / len(groups) - 0.5)
         )
-        label, failed = ", ".join(map(str, key)), rows["n_failed"].sum()
+        label = ", ".join(map(str, key))
+        failed = rows["n_failed"].sum()
         label += f" ({failed} failed)" if failed else ""
         style: dict[str, Any] = {
             "color": colour,

@@ -13,7 +13,8 @@ GREY = "0.6"
 # Points along a smooth curve.
 CURVE_POINTS = 201
 # The height that a row of tick labels needs, and the most that a figure is given, in inches.
-_ROW_HEIGHT, _MOST_HEIGHT = 0.18, 12.0
+_ROW_HEIGHT = 0.18
+_MOST_HEIGHT = 12.0
 # A longer legend would cover the data, so it goes beside the axes.
 _MOST_INSIDE = 6
 # Beside the axes, a legend's column holds this many entries.

@@ -26,10 +26,15 @@ if sys.platform != "win32":
     import resource
 
 # A byte's flags. The bits above them count the processes that died while they ran the replicate.
-_TAKEN, _RUNNING, _ON_TRIAL, _DEATH = 1, 2, 4, 8
+_TAKEN = 1
+_RUNNING = 2
+_ON_TRIAL = 4
+_DEATH = 8
 # A death counts against every replicate in progress, and Slurm's time limit kills too. So a batch is tried again
 # as it was, and only then split. A replicate is fatal once a process has died on it alone, and not for the first time.
-ONCE, TWICE, FATAL = 1, 2, 3
+ONCE = 1
+TWICE = 2
+FATAL = 3
 # How far a process looks ahead for free replicates after it has met taken ones.
 _LOOK_AHEAD = 4096
 
@@ -69,7 +74,8 @@ class _Ledger:
 
     def __init__(self, path: Path) -> None:
         self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        self.held, self.users = np.zeros(MOST_RUNS, bool), 0  # pages that are never touched take no memory
+        self.held = np.zeros(MOST_RUNS, bool)  # pages that are never touched take no memory
+        self.users = 0
 
     def lock(self, replicates: np.ndarray) -> bool:
         """Lock all of them, or none."""
@@ -92,7 +98,8 @@ class _Ledger:
         self.held[replicates] = False
 
     def read(self, replicates: np.ndarray) -> np.ndarray:
-        first, length = int(replicates[0]), int(replicates[-1] - replicates[0]) + 1
+        first = int(replicates[0])
+        length = int(replicates[-1] - replicates[0]) + 1
         content = os.pread(self.descriptor, length, first).ljust(length, b"\0")
         return np.frombuffer(content, np.uint8)[replicates - first]
 

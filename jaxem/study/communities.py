@@ -155,8 +155,10 @@ def _simulate(
     coef, X = jnp.split(jax.random.normal(keys[0], (n_archetypes + n_sites, n_covariates)), [n_archetypes])
     coef *= effect_size / n_covariates**0.5
     order, share = jax.random.uniform(keys[1], (2, n_species))
-    labels, target = jnp.argsort(order) % n_archetypes, ends[0] + share * (ends[1] - ends[0])
-    slopes, dispersion = X @ coef[labels].T, dispersion[:, None, None]
+    labels = jnp.argsort(order) % n_archetypes
+    target = ends[0] + share * (ends[1] - ends[0])
+    slopes = X @ coef[labels].T
+    dispersion = dispersion[:, None, None]
 
     def expected(intercept: Array) -> Array:
         eta = intercept[None] + slopes

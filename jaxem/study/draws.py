@@ -42,12 +42,17 @@ def trace_steadily(trace: Callable[[], core.ClosedJaxpr], function: Callable[...
     survey = Survey(function, data=False)
     with _tracing if survey.seeds or survey.generators else contextlib.nullcontext():
         generators = list(dict.fromkeys([*SHARED_GENERATORS, *survey.generators]))
-        before, first, states = _states(generators), trace(), _states(generators)
+        before = _states(generators)
+        first = trace()
+        states = _states(generators)
         moved = [g for g, old, new in zip(generators, before, states, strict=True) if old != new]
-        n_traces, n_moves = 1, 0
+        n_traces = 1
+        n_moves = 0
         while True:
-            is_same, n_traces = _agree(first, trace()), n_traces + 1
-            previous, states = states, _states(generators)
+            is_same = _agree(first, trace())
+            n_traces = n_traces + 1
+            previous = states
+            states = _states(generators)
             n_moves = n_moves + 1 if states != previous else 0
             if not is_same or n_moves == _TRACES_IF_MOVING:
                 raise HostDrawsError(

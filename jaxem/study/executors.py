@@ -36,7 +36,8 @@ class SeparateProcesses(Executor):
     def __init__(self, pool: ProcessPoolExecutor) -> None:
         like: Any = pool  # a pool has no public record of how it was made
         self._recipe = like._mp_context, like._initializer, like._initargs
-        self._threads, self._pools = ThreadPoolExecutor(like._max_workers), dict[int, ProcessPoolExecutor]()
+        self._threads = ThreadPoolExecutor(like._max_workers)
+        self._pools = dict[int, ProcessPoolExecutor]()
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Future:
         return self._threads.submit(self._call, function, *args, **keywords)

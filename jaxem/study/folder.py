@@ -32,7 +32,9 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str], identity: Identity) -> None:
         self.path = Path(path).expanduser().resolve()
         self.parts = self.path / "parts"
-        self._identity, self._lock, self.has_written = identity, threading.Lock(), False
+        self._identity = identity
+        self._lock = threading.Lock()
+        self.has_written = False
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"path must be a folder, but {self.path} is a file.")
         self._manifest = self._check()
@@ -85,7 +87,8 @@ class Folder:
     def _check(self) -> Manifest | None:
         """The manifest, if there are rows."""
         # In this order, so that a claim by another process meanwhile cannot look like stray files.
-        has_files, has_rows = _holds_files(self.path), _holds_files(self.parts)
+        has_files = _holds_files(self.path)
+        has_rows = _holds_files(self.parts)
         theirs = self._read()
         if theirs is None and has_files:
             raise ValueError(

@@ -28,7 +28,8 @@ class Identity:
     """
 
     def __init__(self, function: Callable[..., Any], name: str | None, options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
         self._survey = Survey(function) if name is None else None
         self._name = self._survey.name if self._survey else str(name)
 

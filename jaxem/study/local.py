@@ -30,7 +30,9 @@ class _Queue:
     """Hands out the batches of one cell. The first thread to ask traces the function."""
 
     def __init__(self, session: Session, cell: Cell, replicates: np.ndarray) -> None:
-        self.session, self.cell, self.replicates = session, cell, replicates
+        self.session = session
+        self.cell = cell
+        self.replicates = replicates
         self._lock = threading.Lock()
         self._batches: Iterator[tuple[Program, np.ndarray]] | None = None
 
@@ -56,7 +58,8 @@ class _Budget:
     """Makes a thread wait until its batch fits in memory beside those of the others."""
 
     def __init__(self, total: int) -> None:
-        self._total, self._used = total, 0
+        self._total = total
+        self._used = 0
         self._changed = threading.Condition()
 
     @contextlib.contextmanager
@@ -91,7 +94,8 @@ def run_here(session: Session, work: Work, deaths: int) -> None:
     if deaths:
         return _try_suspects(session, work, deaths)
     study = session.study
-    began, devices = time.monotonic(), local_devices()
+    began = time.monotonic()
+    devices = local_devices()
     budget = _Budget(study.budget * (1 if on_cpu() else len(devices)))
     queues = [_Queue(session, cell, replicates) for cell, replicates in work]
     untouched = deque(queues)
@@ -105,17 +109,22 @@ def run_here(session: Session, work: Work, deaths: int) -> None:
 
     def drain(queue: _Queue, device: Any, cancelled: threading.Event) -> None:
         waiting: list[Rows] = []
-        n_waiting, written = 0, time.monotonic()
+        n_waiting = 0
+        written = time.monotonic()
         try:
             while not cancelled.is_set() and (task := queue.take()) is not None:
                 program, batch = task
                 with budget.hold(program), session.claims.running(queue.cell, batch):
                     waiting.append(program.run(batch, device))
-                n_waiting, now = n_waiting + len(batch), time.monotonic()
+                n_waiting = n_waiting + len(batch)
+                now = time.monotonic()
                 session.bar.update(len(batch))
                 overdue = now - written > np.clip(_WAIT_SHARE * (now - began), *_WAIT_LIMITS)
                 if overdue or n_waiting >= (session.chunk_size or np.inf) or len(waiting) >= _MOST_WAITING:
-                    ready, waiting, n_waiting, written = waiting, [], 0, now
+                    ready = waiting
+                    waiting = []
+                    n_waiting = 0
+                    written = now
                     session.keep(queue.cell, ready)
         finally:
             session.keep(queue.cell, waiting)

@@ -79,7 +79,9 @@ def adjusted_rand_index(truth: ArrayLike, labels: ArrayLike) -> Float[Array, ""]
     truth, labels = _pair(truth=truth, labels=labels)
     if truth.ndim != 1:
         raise ValueError(f"truth and labels must have one label an item, but their shape is {truth.shape}.")
-    both, in_truth, in_labels = _pairs(truth, labels), _pairs(truth), _pairs(labels)
+    both = _pairs(truth, labels)
+    in_truth = _pairs(truth)
+    in_labels = _pairs(labels)
     total = len(truth) * (len(truth) - 1) / 2
     by_chance = in_truth * in_labels / max(total, 1)
     same = (both == in_truth) & (both == in_labels)
@@ -98,7 +100,8 @@ def coefficient_error(truth: ArrayLike, coef: ArrayLike) -> Float[Array, ""]:
         coef: The estimates, (K', d), in any order.
     """
     _check_labels("truth", "coef", truth, coef, "columns")
-    truth, coef = _as_array(truth).astype(float), _as_array(coef)
+    truth = _as_array(truth).astype(float)
+    coef = _as_array(coef)
     if truth.ndim != 2 or coef.ndim != 2 or truth.shape[1] != coef.shape[1]:
         raise ValueError(
             f"truth and coef must both be (K, d) with one d; got {truth.shape} and {coef.shape}."
@@ -116,7 +119,8 @@ def match_archetypes(truth: ArrayLike, coef: ArrayLike) -> Int[Array, " K"]:
     The matching is that of `coefficient_error`, and both arguments are (K, d).
     """
     _check_labels("truth", "coef", truth, coef, "columns")
-    truth, coef = _as_array(truth).astype(float), _as_array(coef).astype(float)
+    truth = _as_array(truth).astype(float)
+    coef = _as_array(coef).astype(float)
     if truth.ndim != 2 or truth.shape != coef.shape:
         raise ValueError(f"truth and coef must both be (K, d); got {truth.shape} and {coef.shape}.")
     return nearest_order(coef, truth)
@@ -124,7 +128,8 @@ def match_archetypes(truth: ArrayLike, coef: ArrayLike) -> Int[Array, " K"]:
 
 def coverage(truth: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Float[Array, ""]:
     """The share of the true values that lie within their intervals, ends included."""
-    (_, lower), (truth, upper) = _pair(truth=truth, lower=lower), _pair(truth=truth, upper=upper)
+    _, lower = _pair(truth=truth, lower=lower)
+    truth, upper = _pair(truth=truth, upper=upper)
     return _unless_nan(((lower <= truth) & (truth <= upper)).mean(dtype=float), truth, lower, upper)
 
 
@@ -137,7 +142,8 @@ def _pair(**arrays: Any) -> tuple[Array, Array]:
     (name, first), (other, second) = arrays.items()
     for axis in ("index", "columns"):
         _check_labels(name, other, first, second, axis)
-    first, second = _as_array(first), _as_array(second)
+    first = _as_array(first)
+    second = _as_array(second)
     if first.shape != second.shape:
         raise ValueError(f"{name} has shape {first.shape} but {other} has {second.shape}; they must match.")
     return first, second

@@ -53,7 +53,9 @@ class HostProgram:
     width = 1
 
     def __init__(self, study: Study, cell: Cell) -> None:
-        self.study, self.cell, self.key = study, cell, study.key_of(cell)
+        self.study = study
+        self.cell = cell
+        self.key = study.key_of(cell)
 
     def run(self, replicates: np.ndarray, device: Any) -> Rows:
         key = jax.random.fold_in(self.key, np.uint32(replicates[0]))
@@ -69,7 +71,9 @@ class LaneProgram:
     """Traces the function, and runs `width` replicates a call."""
 
     def __init__(self, study: Study, cell: Cell) -> None:
-        self.study, self.cell, self.key = study, cell, study.key_of(cell)
+        self.study = study
+        self.cell = cell
+        self.key = study.key_of(cell)
         self.names: list[str] = []
         self.traced = trace_steadily(self._trace, study.function)
         self.lane_bytes = lane_bytes(self.traced.jaxpr, [True])
@@ -102,15 +106,14 @@ class LaneProgram:
             return jax.vmap(lane)(replicates)
 
         # Arrays that the function closes over become arguments, so they are not compiled in.
-        shared, numbers = (
-            jax.device_put((list(self.traced.consts), self.key), device),
-            np.zeros(width, np.uint32),
-        )
+        shared = jax.device_put((list(self.traced.consts), self.key), device)
+        numbers = np.zeros(width, np.uint32)
         traced = Traced.of(batch, *without_values((*shared, numbers)))
         arrays = [*traced.consts, *arrays_of(shared)]
         program = program_for(traced, [*arrays_of(shared), numbers], Target((device,)))
         if (memory := program.compiled.memory_analysis()) is not None:
-            own, room = memory.temp_size_in_bytes, self.study.budget - memory.argument_size_in_bytes
+            own = memory.temp_size_in_bytes
+            room = self.study.budget - memory.argument_size_in_bytes
             if own > room and width > 1:
                 return self._compile(device, 1 << (max(width * room // max(own, 1), 1).bit_length() - 1))
             detail = f"one replicate of the cell {self.cell.settings}, whose largest array is"
@@ -124,10 +127,12 @@ class LaneProgram:
         with self._lock:
             if device not in self._calls:
                 self._calls[device] = self._compile(device, self.width)
-        (width, call), blocks = self._calls[device], []
+        width, call = self._calls[device]
+        blocks = []
         for batch in groups(replicates, width):
             # Spare lanes repeat one that was asked for. Any other might be slow, or kill the process.
-            numbers, lanes = np.full(width, batch[0], np.uint32), batch % width
+            numbers = np.full(width, batch[0], np.uint32)
+            lanes = batch % width
             numbers[lanes] = batch
             pairs = zip(self.names, call(numbers), strict=True)
             blocks.append(make_rows(batch, {name: np.asarray(values)[lanes] for name, values in pairs}))

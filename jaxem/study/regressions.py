@@ -18,7 +18,8 @@ _DESIGNS = ("independent", "equicorrelated", "genotypes")
 _NOISES = ("normal", "uniform", "laplace", "t")
 _EFFECTS = (*_NOISES, "constant")
 # The defaults, as in those experiments.
-_CORRELATION, _DF = 0.95, 4
+_CORRELATION = 0.95
+_DF = 4
 
 
 class Regression(NamedTuple):
@@ -91,15 +92,19 @@ def regression(
         Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
         regression and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
-    n, p, n_effects = check_count("n", n, 2), check_count("p", p), check_count("n_effects", n_effects, 0)
-    pve, correlation = _check_share("pve", pve), _check_share("correlation", correlation)
+    n = check_count("n", n, 2)
+    p = check_count("p", p)
+    n_effects = check_count("n_effects", n_effects, 0)
+    pve = _check_share("pve", pve)
+    correlation = _check_share("correlation", correlation)
     if n_effects > p:
         raise ValueError(f"n_effects is {n_effects}, more than the {p} predictors.")
     if n_effects == 0 and pve > 0:
         raise ValueError(f"With n_effects=0 nothing can explain pve={pve} of the variance: pass pve=0.")
     real = None
     if not isinstance(design, str):
-        real, design = _standardise(as_matrix(design, "design").values), "genotypes"
+        real = _standardise(as_matrix(design, "design").values)
+        design = "genotypes"
     elif check_choice("design", design, _DESIGNS) == "genotypes":
         real = _genotypes()
     if n_test is None:
@@ -111,8 +116,10 @@ def regression(
             f"too few for n + n_test = {n + n_test} and p = {p}."
         )
     check_size("(n + n_test) * p", (n + n_test) * p)
-    effects_df, effects = check_positive("effects_df", effects_df), check_choice("effects", effects, _EFFECTS)
-    noise_df, noise = check_positive("noise_df", noise_df), check_choice("noise", noise, _NOISES)
+    effects_df = check_positive("effects_df", effects_df)
+    effects = check_choice("effects", effects, _EFFECTS)
+    noise_df = check_positive("noise_df", noise_df)
+    noise = check_choice("noise", noise, _NOISES)
     warn_if_idle(
         "correlation", correlation, _CORRELATION, design == "equicorrelated", "design='equicorrelated'"
     )

@@ -42,11 +42,16 @@ class Dispatcher:
     """Sends a session's work to an executor. Close it, since it may start processes of its own."""
 
     def __init__(self, session: Session, executor: Executor) -> None:
-        self._session, self._executor, self._call = session, executor, uuid.uuid4().hex
+        self._session = session
+        self._executor = executor
+        self._call = uuid.uuid4().hex
         self._running: dict[Future, tuple[_Task, Executor]] = {}
-        self._claimed, self._accused = deque[_Task](), deque[_Task]()
+        self._claimed = deque[_Task]()
+        self._accused = deque[_Task]()
         self._cells = deque[tuple[Cell, Iterator[np.ndarray]]]()
-        self._n_accused, self._has_rows, self._size = Counter[str](), set[str](), 0
+        self._n_accused = Counter[str]()
+        self._has_rows = set[str]()
+        self._size = 0
 
     def run(self, work: Work, deaths: int) -> None:
         """Run what no other process takes of `work`. Earlier deaths need no care, since only workers die here."""
@@ -90,7 +95,8 @@ class Dispatcher:
         return questions.popleft() if questions else None
 
     def _send(self, task: _Task) -> None:
-        name, arguments = task.cell.name, (self._call, self._session.study, task.cell)
+        name = task.cell.name
+        arguments = (self._call, self._session.study, task.cell)
         if task.is_question:
             future = self._submit(worker.count_lanes, *arguments)
         elif self._is_hopeless(name) and not task.on_trial:

@@ -110,7 +110,8 @@ def run(
     from jaxem.study.session import Session, count_replicates
     from jaxem.study.store import Store
 
-    paired, key = as_names(paired), as_key(key)
+    paired = as_names(paired)
+    key = as_key(key)
     cells = make_cells(grid, paired)
     _check_signature(function, cells[0])
     n_replicates = check_runs("n_replicates", n_replicates)

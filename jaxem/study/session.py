@@ -51,7 +51,8 @@ class Session:
                 deaths := next((count for count in (0, ONCE, TWICE) if count in by_deaths), None)
             ) is not None:
                 run(by_deaths[deaths], deaths)
-            before, cells = work, [cell for cell, _ in work if len(self.store.missing(cell, n_replicates))]
+            before = work
+            cells = [cell for cell, _ in work if len(self.store.missing(cell, n_replicates))]
             pairs = zip(cells, self._missing(cells, n_replicates), strict=True)
             work = [(cell, missing) for cell, missing in pairs if len(missing)]
             if work and (deaths is None or count_replicates(work) == count_replicates(before)):

@@ -27,7 +27,8 @@ class Store:
     """Collects rows from any thread."""
 
     def __init__(self, cells: list[Cell], folder: Folder | None) -> None:
-        self._cells, self._folder = cells, folder
+        self._cells = cells
+        self._folder = folder
         self._blocks: dict[str, list[Rows]] = {cell.name: [] for cell in cells}
         self._lock = threading.Lock()
         self._known: set[str] = set()  # the parts that are in `_blocks`

@@ -85,7 +85,8 @@ def summarize(
         name: as_vector(rows[name], "table", allow_nan=True, allow_inf=True).values for name in metrics
     }
     values: Any = pd.DataFrame(columns, rows.index, dtype=float).where(sound, axis=0).groupby(group)
-    sd, n_used = values.std().to_numpy().ravel(), values.count().to_numpy().ravel()
+    sd = values.std().to_numpy().ravel()
+    n_used = values.count().to_numpy().ravel()
     first = np.unique(group, return_index=True)[1]
     summary = rows.loc[first.repeat(len(metrics)), by].reset_index(drop=True)
     n_sound = sound.groupby(group).sum().to_numpy().repeat(len(metrics))

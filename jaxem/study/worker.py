@@ -40,7 +40,8 @@ def compute(call: str, study: Study, cell: Cell, replicates: np.ndarray) -> list
     """The rows of these replicates. Those that raised are in blocks of their own."""
     with enable_x64(study.x64):
         program, devices = _prepare(call, study, cell)
-        batches, blocks = list(groups(replicates, program.width)), dict[int, Rows]()
+        batches = list(groups(replicates, program.width))
+        blocks = dict[int, Rows]()
 
         def serve(number: int, cancelled: threading.Event) -> None:
             for index in range(number, len(batches), len(devices)):

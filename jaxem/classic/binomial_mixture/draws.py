@@ -22,7 +22,8 @@ def split_rhat(draws: np.ndarray) -> np.ndarray:
     if half < 2:
         return np.full(draws.shape[2], np.nan)
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    within, between = halves.var(axis=1, ddof=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
+    between = halves.mean(axis=1).var(axis=0, ddof=1)
     moves = np.ptp(halves, axis=(0, 1)) > 0
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(moves, np.sqrt((half - 1) / half + between / within), np.nan)
@@ -60,7 +61,8 @@ class Draws(results.Record):
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter and coin: `mean`, `sd`, a central interval and the split `rhat`."""
-        tail, parts = (1 - check_level("level", level)) / 2, []
+        tail = (1 - check_level("level", level)) / 2
+        parts = []
         for name, draws in self.posterior.items():
             lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
             columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}

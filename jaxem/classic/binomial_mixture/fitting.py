@@ -72,7 +72,8 @@ def is_exchangeable(model: Model) -> bool:
 
 
 def _posterior(rows: Rows, probs: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-    successes, failures = rows.successes[:, None], (rows.trials - rows.successes)[:, None]
+    successes = rows.successes[:, None]
+    failures = (rows.trials - rows.successes)[:, None]
     tiny = np.finfo(float).tiny  # a row that no coin can give goes to the nearest
     joint = np.log(mixing + tiny) + successes * np.log(probs + tiny) + failures * np.log(1 - probs + tiny)
     if rows.known is not None:
@@ -168,7 +169,9 @@ def fit(
     """
     rows = read_rows(successes, trials, n_components, known, sample_weight)
     inputs.check_enough_rows("n_components", n_components, rows.weights)
-    problem, start, shape = make_problem(rows, n_components, mixing), None, (int(n_components),)
+    problem = make_problem(rows, n_components, mixing)
+    start = None
+    shape = (int(n_components),)
     if init is not None:
         given = inputs.read_init(init, Fit, {"probs": shape, "mixing": shape}, mixing=np.ones(shape) / shape)
         weights = check_simplex(given["mixing"], "init['mixing']")
@@ -181,7 +184,8 @@ def fit(
     if init is None and is_exchangeable(problem.model):
         order = np.argsort(result.params.probs)
         result = result._replace(params=Params(*(values[order] for values in result.params)))
-    fields, df = problem.fields(result), shape[0] if mixing is not None else 2 * shape[0] - 1
+    fields = problem.fields(result)
+    df = shape[0] if mixing is not None else 2 * shape[0] - 1
     if known is None and (most := rows.trials[rows.weights > 0].max()) < df:
         warn(
             f"Rows of at most {most:g} trials cannot identify the {df} parameters of {n_components} coins: "

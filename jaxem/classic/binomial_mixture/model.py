@@ -67,12 +67,15 @@ def prepare(
 
 def log_joint(data: Data, params: Params) -> Float[Array, "k n"]:
     """The log probability of each coin and row, less the row's constant."""
-    probs, successes, trials = params.probs[:, None], data.successes[None], data.trials[None]
+    probs = params.probs[:, None]
+    successes = data.successes[None]
+    trials = data.trials[None]
     misfit = deviance(successes, trials * probs) + deviance(trials - successes, trials * (1 - probs))
     joint = safe_log(params.mixing)[:, None] - misfit
     if data.known is None:
         return joint
-    known, coins = data.known[None], jnp.arange(len(probs), dtype=data.known.dtype)[:, None]
+    known = data.known[None]
+    coins = jnp.arange(len(probs), dtype=data.known.dtype)[:, None]
     return jnp.where((known < 0) | (known == coins), joint, -jnp.inf)
 
 
@@ -100,7 +103,8 @@ class Model(RowModel):
     @full_precision
     def init(self, data: Data, key: PRNGKeyArray) -> Params:
         """Each coin starts near the proportion of a random row. Jitter keeps equal rows off the saddle."""
-        keys, dtype = jax.random.split(key), data.weights.dtype
+        keys = jax.random.split(key)
+        dtype = data.weights.dtype
         rows = pick(keys[0], data.weights, self.n_components)
         jitter = jax.random.uniform(keys[1], rows.shape, jnp.float32, 0.1, 0.9).astype(dtype)
         probs = (data.successes[rows] + jitter) / (data.trials[rows] + 1)

@@ -60,7 +60,8 @@ def _augment(posterior: _Posterior, key: PRNGKeyArray, params: Params) -> tuple[
 
 
 def _tune(posterior: _Posterior, key: PRNGKeyArray, n_warmup: int) -> Any:
-    blackjax, keys = optional("blackjax", "jaxem[mcmc]"), jax.random.split(key)
+    blackjax = optional("blackjax", "jaxem[mcmc]")
+    keys = jax.random.split(key)
     warmup = blackjax.window_adaptation(
         blackjax.nuts, posterior.log_density, target_acceptance_rate=TARGET_ACCEPTANCE
     )
@@ -149,7 +150,8 @@ def sample_posterior(
         Carlo. Journal of Machine Learning Research 15, 1593–1623.
     """
     hmc = check_choice("method", method, ("augmentation", "hmc")) == "hmc"
-    n_chains, n_draws = check_runs("n_chains", n_chains), check_runs("n_draws", n_draws)
+    n_chains = check_runs("n_chains", n_chains)
+    n_draws = check_runs("n_draws", n_draws)
     n_warmup = check_runs("n_warmup", n_warmup, minimum=int(hmc))
     rows = read_rows(successes, trials, n_components, known, sample_weight)
     problem = make_problem(rows, n_components, mixing, repeat=not hmc)
@@ -172,7 +174,8 @@ def sample_posterior(
     posterior = _Posterior(problem.model, problem.data, *priors)
 
     start, step, skipped = (_tune, _nuts, 0) if hmc else (_start, _augment, n_warmup)
-    firsts, rounds = range(0, skipped + n_draws, ROUND), []
+    firsts = range(0, skipped + n_draws, ROUND)
+    rounds = []
     with Progress(len(firsts), progress) as bar:
         keys, chains = compiled(_begin)(start, posterior, as_key(key), n_chains, n_warmup - skipped)
         advance = compiled(_advance).bind(step, posterior, keys, chains, np.asarray(0, np.int32))

@@ -46,11 +46,14 @@ def nearest(
     """Each point's nearest centre, the first of any tie, and its squared distance from it."""
     distances = squared_distances(points, centers)
     if len(centers) <= LONGEST_UNROLLED:
-        labels, least = jnp.zeros(points.shape[1], jnp.int32), distances[0]
+        labels = jnp.zeros(points.shape[1], jnp.int32)
+        least = distances[0]
         for k in range(1, len(centers)):
-            labels, least = jnp.where(distances[k] < least, k, labels), jnp.minimum(distances[k], least)
+            labels = jnp.where(distances[k] < least, k, labels)
+            least = jnp.minimum(distances[k], least)
     else:
-        labels, least = distances.argmin(axis=0), distances.min(axis=0)
+        labels = distances.argmin(axis=0)
+        least = distances.min(axis=0)
     if len(points) > LONGEST_UNROLLED:
         least = fold(jnp.add, jnp.sum, (points - centers.T[:, labels]) ** 2)
     return labels, least

@@ -27,7 +27,8 @@ def saturated(counts: Array) -> Array:
 
 def deviance(counts: Array, means: Array) -> Array:
     """`y log(y / m) − (y − m)`. A mean of 0 is taken as tiny, so that the result is always finite."""
-    seen, excess = counts > 0, means - counts
+    seen = counts > 0
+    excess = means - counts
     # log(m / y) is 2 atanh(v). Near v = 0 the first term of its series cancels on paper.
     v = excess / jnp.where(seen, means + counts, 1)
     near = seen & (jnp.abs(v) < SERIES_BELOW)

@@ -28,12 +28,14 @@ def orthonormalise(table: Table, weights: np.ndarray, name: str, *, intercept: b
     n_rows, d = table.values.shape
     if d + intercept > n_rows:
         raise ValueError(f"{name} has {d} columns{' and an intercept' * intercept}, but only {n_rows} rows.")
-    labels, shares = np.array(table.columns or range(d), dtype=object), weights / weights.sum()
+    labels = np.array(table.columns or range(d), dtype=object)
+    shares = weights / weights.sum()
     if intercept:
         values, center, scale = standardise(table.values, weights, name)
     else:
         scale = np.abs(table.values).max(axis=0).astype(np.float64)
-        values, center = table.values / np.where(scale > 0, scale, 1), np.zeros(d)
+        values = table.values / np.where(scale > 0, scale, 1)
+        center = np.zeros(d)
     if (constant := ~values.any(axis=0)).any():
         raise ValueError(f"{name} is constant in column {listed(labels[constant])}. Drop it.")
     mapping = np.eye(1 + d)

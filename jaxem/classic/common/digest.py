@@ -25,11 +25,13 @@ def digest_scaled(
 ) -> np.ndarray:
     """The same, of columns that have been standardised."""
     # Means and scales miss a change in which values share a row. The third moment along one line sees it.
-    d, size = len(center), np.abs(center) + scale
+    d = len(center)
+    size = np.abs(center) + scale
     along = values @ (np.sqrt(np.arange(1, d + 1)) / d)
     squares = weights / weights.sum() * along * along
     margin = np.max(size / scale) * (1 + squares @ np.abs(along))
-    numbers, margins = np.r_[center, scale, squares.sum(), squares @ along], np.r_[size, size, margin, margin]
+    numbers = np.r_[center, scale, squares.sum(), squares @ along]
+    margins = np.r_[size, size, margin, margin]
     return np.stack([numbers, _ROUNDING * margins])
 
 

@@ -94,7 +94,8 @@ class Problem:
 
     def rescale(self, result: em.Result) -> em.Result:
         """A best start, with objectives in the user's units."""
-        convert, starts = self.unit("objective").to_user, result.starts
+        convert = self.unit("objective").to_user
+        starts = result.starts
         assert starts is not None
         return result._replace(
             objective=float(convert(result.objective)),

@@ -94,8 +94,10 @@ class _Replicates(_TableJob):
     parametric: bool = eqx.field(static=True)
 
     def begin(self, lane: Any) -> tuple[Any, Any]:
-        table, key = lane % len(self.counts), jax.random.fold_in(self.key, lane)
-        counts, params = self.counts[table], self.given(table)
+        table = lane % len(self.counts)
+        key = jax.random.fold_in(self.key, lane)
+        counts = self.counts[table]
+        params = self.given(table)
         counts = self.model.simulate(counts, params, key) if self.parametric else resample_counts(key, counts)
         fresh = self.model.init(counts, self.key)
         return counts, jax.tree.map(lambda fitted, other: fitted + _INWARD * (other - fitted), params, fresh)
@@ -137,10 +139,12 @@ class Tables:
         """Classes that carry the model's names are matched by name, and others by position."""
         if isinstance(counts, Mapping) and all(np.ndim(value) == 0 for value in counts.values()):
             counts = pd.Series(counts)
-        table, n_classes = as_array(counts, "counts"), len(model.classes)
+        table = as_array(counts, "counts")
+        n_classes = len(model.classes)
         if table.values.shape == (n_classes, 1):
             table = Table(table.values[:, 0], None, table.rows)
-        values, single = table.values, table.values.ndim == 1
+        values = table.values
+        single = table.values.ndim == 1
         if values.ndim > 2 or values.shape[-1] != n_classes:
             raise ValueError(
                 f"counts must have the shape ({n_classes},), or (n_tables, {n_classes}), for the classes "

@@ -43,7 +43,9 @@ class _Setup(NamedTuple):
 
 def _set_up(given: Labels, X: Table | None, smoothing: float, memory_budget: Any = None) -> _Setup:
     shape = len(given.items), len(given.workers), len(given.classes)
-    dtype, design, units = working_dtype(X), None, {}
+    dtype = working_dtype(X)
+    design = None
+    units = {}
     check_fits(
         (shape[1] * shape[2] + len(given.item)) * shape[2] * dtype.itemsize,
         budget_bytes(memory_budget),
@@ -56,7 +58,8 @@ def _set_up(given: Labels, X: Table | None, smoothing: float, memory_budget: Any
             raise ValueError(
                 f"The classifier on X needs two classes, but labels has {shape[2]}. Leave out X."
             )
-        X, ones = by_item(X, given), np.ones(shape[0])
+        X = by_item(X, given)
+        ones = np.ones(shape[0])
         design = orthonormalise(X, ones, "X", intercept=True)
         seen = np.hstack([seen, digest(ones, X.values, np.arange(shape[0]))])
         units = {"coef": Unit(1 / design.scale[1:])}
@@ -73,7 +76,8 @@ def _check_same_ids(fit: Fit, given: Labels, *names: str) -> None:
 
 
 def _read_init(setup: _Setup, given: Labels, init: Any, names: Any) -> Params:
-    k, d = len(given.classes), 0 if setup.design is None else len(setup.design.scale) - 1
+    k = len(given.classes)
+    d = 0 if setup.design is None else len(setup.design.scale) - 1
     if isinstance(init, Fit):
         _check_same_ids(init, given, "workers", "classes")
     shapes = {"confusion": (len(given.workers), k, k), "mixing": (k,)}
@@ -91,7 +95,8 @@ def _read_init(setup: _Setup, given: Labels, init: Any, names: Any) -> Params:
 def majority_vote(items: Any, workers: Any, labels: Any, *, sample_weight: Any = None) -> Vote:
     """Each item's most frequent label, and each class's share of its labels. Arguments are as for `fit`."""
     given = read_labels(items, workers, labels, sample_weight)
-    n, k = len(given.items), len(given.classes)
+    n = len(given.items)
+    k = len(given.classes)
     votes = np.bincount(given.item.astype(np.int64) * k + given.label, given.weights, n * k).reshape(n, k)
     shares = votes / votes.sum(axis=1, keepdims=True)
     return Vote(
@@ -156,7 +161,8 @@ def fit(
         named = isinstance(init, Fit) and init.coef is not None
         X = match_optional(X, "X", init.feature_names, init.coef) if named else as_matrix(X, "X")
     setup = _set_up(given, X, smoothing, memory_budget)
-    problem, k = setup.problem, len(given.classes)
+    problem = setup.problem
+    k = len(given.classes)
     names = None if X is None else X.columns
     start = (
         _from_votes(problem.model, problem.data) if init is None else _read_init(setup, given, init, names)

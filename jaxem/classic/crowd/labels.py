@@ -77,7 +77,8 @@ def read_labels(items: Any, workers: Any, labels: Any, sample_weight: Any, known
     check_rows(**tables)
     for name, value in given.items():
         check_labels(value, name, *columns[name])
-    weights, all_items = as_weights(sample_weight, tables["labels"]), columns["items"][1]
+    weights = as_weights(sample_weight, tables["labels"])
+    all_items = columns["items"][1]
     if not weights.all():
         for name, (codes, ids) in columns.items():
             used, codes = np.unique(codes[weights > 0], return_inverse=True)
@@ -91,7 +92,8 @@ def read_labels(items: Any, workers: Any, labels: Any, sample_weight: Any, known
 
 def by_item(X: Table, given: Labels) -> Table:
     """The row of `X` for each item: by label if `X` has row labels, and otherwise in the items' order."""
-    items, all_items = given.items, given.all_items
+    items = given.items
+    all_items = given.all_items
     if X.rows is None:
         if len(X) == len(all_items) > len(items):
             return Table(X.values[pd.Index(all_items).get_indexer(pd.Index(items))], X.columns)

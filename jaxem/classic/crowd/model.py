@@ -95,7 +95,8 @@ class Model(eqx.Module):
     @full_precision
     def from_votes(self, data: Data, key: PRNGKeyArray | None = None) -> Params:
         """The M-step from each item's shares of the votes, which a key perturbs."""
-        k, dtype = data.n_classes, data.weights.dtype
+        k = data.n_classes
+        dtype = data.weights.dtype
         chosen = jnp.tile(jnp.eye(k, dtype=dtype), (data.n_workers, 1))
         votes = _add_up(chosen, data.cells, data.weights, data.items, len(data.item_weights)).T
         if key is not None:
@@ -123,7 +124,8 @@ class Model(eqx.Module):
     @full_precision
     def m_step(self, data: Data, stats: Float[Array, "k items"], params: Params) -> Params:
         """Count each worker's labels by the true class. A worker with none keeps their matrix."""
-        k, weighted = data.n_classes, stats * data.item_weights[None]
+        k = data.n_classes
+        weighted = stats * data.item_weights[None]
         counts = _add_up(weighted.T, data.items, data.weights, data.cells, data.n_workers * k)
         counts = counts.reshape(-1, k, k).mT + self.smoothing
         confusion = (counts + LEAST_COUNT) / jnp.sum(counts + LEAST_COUNT, axis=2, keepdims=True)
@@ -157,7 +159,8 @@ class Model(eqx.Module):
     @full_precision
     def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
         """New classes, labelled by the same workers. An item whose class was known shows its new one."""
-        keys, workers = jax.random.split(key), data.cells // data.n_classes
+        keys = jax.random.split(key)
+        workers = data.cells // data.n_classes
         log_prior = _log_prior(data, params).T
         truth = jax.random.categorical(keys[0], log_prior, shape=data.item_weights.shape).astype(jnp.int32)
         labels = jax.random.categorical(keys[1], safe_log(params.confusion)[workers, truth[data.items]])
@@ -190,9 +193,7 @@ def _newton(design: Array, weights: Array, posterior: Array, coef: Array) -> Arr
     # Separable classes drive the curvature to 0.
     hessian += jnp.finfo(coef.dtype).eps * (1 + jnp.trace(hessian)) * jnp.eye(len(coef), dtype=coef.dtype)
     step = jnp.linalg.solve(hessian, (weights * (posterior[1] * negative - posterior[0] * positive)) @ design)
-    trials, shares = (
-        coef[None] + jnp.outer(jnp.array(STEP_LENGTHS, coef.dtype), step),
-        weights[None] * posterior,
-    )
+    trials = coef[None] + jnp.outer(jnp.array(STEP_LENGTHS, coef.dtype), step)
+    shares = weights[None] * posterior
     gains = jax.vmap(lambda trial: jnp.sum(shares * (_log_classifier(design, trial) - current)))(trials)
     return trials[jnp.nanargmax(gains)]

@@ -55,7 +55,8 @@ class _Mixture(Problem):
 
     def standard_errors(self, params: Any) -> dict[str, Any]:
         # Only rows are padded: a padded parameter has no information, and derivatives need a loop of fixed length.
-        data, n = self.data, capacity(len(self.data.weights), ROW_RUNGS[0], fine_from=2**16)
+        data = self.data
+        n = capacity(len(self.data.weights), ROW_RUNGS[0], fine_from=2**16)
         data = data._replace(points=pad(data.points, None, n), weights=pad(data.weights, n))
         return Problem.standard_errors(dataclasses.replace(self, data=data), params)
 
@@ -75,7 +76,9 @@ def _problem(model: Model, X: Table, sample_weight: Any, *, repeat: bool = False
 
 
 def _read_init(problem: Problem, init: Any, names: Any) -> Params:
-    k, d, covariance = problem.model.n_components, len(problem.data.points), problem.model.covariance
+    k = problem.model.n_components
+    d = len(problem.data.points)
+    covariance = problem.model.covariance
     shape = {"full": (k, d, d), "tied": (d, d), "diagonal": (k, d), "spherical": (k,)}[covariance]
     matrices = covariance in ("full", "tied")
     given = inputs.read_init(
@@ -108,7 +111,8 @@ def _read_search_tol(search_tol: float | None, tol: float, problem: Problem) -> 
 
 
 def _count_parameters(model: Model, d: int) -> int:
-    k, matrix = model.n_components, d * (d + 1) // 2
+    k = model.n_components
+    matrix = d * (d + 1) // 2
     spreads = {"full": k * matrix, "tied": matrix, "diagonal": k * d, "spherical": k}
     return k - 1 + k * d + spreads[model.covariance]
 
@@ -149,7 +153,8 @@ class _Candidate(NamedTuple):
         return self.problem.model.collapsed(self.problem.data, self.run.params)
 
     def row(self) -> dict[str, Any]:
-        model, loglik = self.problem.model, self.run.objective
+        model = self.problem.model
+        loglik = self.run.objective
         df = _count_parameters(model, len(self.problem.data.points))
         return {
             "n_components": model.n_components,
@@ -162,7 +167,8 @@ class _Candidate(NamedTuple):
         }
 
     def as_fit(self, table: Table) -> Fit:
-        fields, model = self.problem.fields(self.run), self.problem.model
+        fields = self.problem.fields(self.run)
+        model = self.problem.model
         scales = self.problem.unit("scales").to_user(self.run.params.scales)
         fitted = Fit(
             **fields,
@@ -213,7 +219,9 @@ def _candidates(
     problems = {k: dataclasses.replace(whole, model=Model(k, covariance, variance_floor)) for k in counts}
     # A start suits one number of components, and any other is refused here.
     starts = [_read_init(problem, init, table.columns) for problem in problems.values() if init is not None]
-    options, n_starts, runs = RunOptions(**limits), count_starts(n_starts, init, N_STARTS), {}
+    options = RunOptions(**limits)
+    n_starts = count_starts(n_starts, init, N_STARTS)
+    runs = {}
     search_tol = _read_search_tol(search_tol, options.tol, whole)
     for group in _groups(counts, whole.data.points.size):
         model, data = Padded.of(problems[group[-1]].model, whole.data)
@@ -320,7 +328,8 @@ def select(
     counts = list(itertools.islice(n_components, MOST_CANDIDATES + 1))
     if len(counts) > MOST_CANDIDATES:
         raise ValueError(f"n_components must list at most {MOST_CANDIDATES:,} numbers to try.")
-    kinds, counts = list(map(check_covariance, kinds)), [check_count("n_components", k) for k in counts]
+    kinds = list(map(check_covariance, kinds))
+    counts = [check_count("n_components", k) for k in counts]
     if not (kinds and counts):
         raise ValueError("n_components and covariance must each hold at least one candidate.")
     defaults = inspect.signature(fit).parameters.values()

@@ -102,14 +102,16 @@ class Model(RowModel):
     @full_precision
     def e_step(self, data: Data, params: Params) -> tuple[Moments, Float[Array, ""]]:
         """Each component's moments under the posterior, and the log-likelihood."""
-        means, scales = params.means - data.center[None], self._each(params)
+        means = params.means - data.center[None]
+        scales = self._each(params)
         constants = self._log_mixing(params.mixing) - self._n_columns(data) * math.log(2 * math.pi) / 2
         return moments(data, self._blocks(data), constants, means, scales, expand=self._expands(data))
 
     @full_precision
     def m_step(self, data: Data, stats: Moments, params: Params) -> Params:
         """The components take their moments. One that has lost all its points keeps its shape."""
-        mixing, floor = stats.counts / stats.counts.sum(), self._floor(data)
+        mixing = stats.counts / stats.counts.sum()
+        floor = self._floor(data)
         if self.covariance == "tied":
             scales = cholesky(jnp.sum(mixing[:, None, None] * stats.spread, axis=0, keepdims=True), floor)
         elif self.covariance == "full":
@@ -128,7 +130,8 @@ class Model(RowModel):
 
     def estimates(self, data: Data, params: Params) -> dict[str, Array]:
         """The parameters as a fit reports them. They may have leading axes, and be NumPy's."""
-        scales, single = params.scales, {"tied": -3, "spherical": -1}.get(self.covariance)
+        scales = params.scales
+        single = {"tied": -3, "spherical": -1}.get(self.covariance)
         covariances = scales @ scales.mT if self.covariance in ("full", "tied") else scales**2
         covariances = covariances if single is None else covariances.squeeze(single)
         return {"mixing": params.mixing, "means": params.means, "covariances": covariances}
@@ -141,7 +144,8 @@ class Model(RowModel):
 
     def from_free(self, free: tuple[Array, ...]) -> Params:
         logits, means, log_pivots, *below = free
-        scales, d = jnp.exp(log_pivots), means.shape[1]
+        scales = jnp.exp(log_pivots)
+        d = means.shape[1]
         if below:
             positions = np.diag(1 + np.arange(d))
             positions[np.tril_indices(d, -1)] = 1 + d + np.arange(below[0].shape[1])
@@ -151,7 +155,8 @@ class Model(RowModel):
     @full_precision
     def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
         """A new point for each row."""
-        (d, n), scales = data.points.shape, self._each(params)
+        d, n = data.points.shape
+        scales = self._each(params)
         # With a key for each column, no draw depends on how many rows, columns or components follow it.
         keys = jax.random.split(key, 1 + d)
         labels = jax.random.choice(keys[0], self.n_components, (n,), p=params.mixing)
@@ -173,14 +178,16 @@ class Model(RowModel):
 
     def workspace(self, data: Data) -> int:
         d, n = data.points.shape
-        k, matrix = self.n_components, d * d if self.covariance in ("full", "tied") else d
+        k = self.n_components
+        matrix = d * d if self.covariance in ("full", "tied") else d
         each = 2 * k + 1 + d + (matrix + d) // 2 if self._expands(data) else k * (4 + 3 * d)
         step = self._blocks(data).size * each + 4 * k * matrix
         start = n * (k + 8)
         return (step + start * (start > NEGLIGIBLE_START)) * data.points.dtype.itemsize
 
     def _mismatch(self, params: Params, reference: Params) -> Float[Array, "k k"]:
-        ours, theirs = self._variances(params)[None], self._variances(reference)[:, None]
+        ours = self._variances(params)[None]
+        theirs = self._variances(reference)[:, None]
         gap = (params.means[None] - reference.means[:, None]) ** 2 / (ours + theirs)
         return (gap + 2 * jnp.log(ours + theirs) - jnp.log(ours) - jnp.log(theirs)).sum(axis=2)
 

@@ -79,9 +79,11 @@ def _expanded(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: 
         positions = np.zeros((d, d), int)
         positions[i, j] = positions[j, i] = np.arange(len(i))
     else:
-        linear, quadratic = whiten**2 * means, -(whiten**2) / 2
+        linear = whiten**2 * means
+        quadratic = -(whiten**2) / 2
         i = j = positions = np.arange(d)
-    left, right = np.r_[0 : 1 + d, 1 + i], np.r_[np.zeros(1 + d, int), 1 + j]
+    left = np.r_[0 : 1 + d, 1 + i]
+    right = np.r_[np.zeros(1 + d, int), 1 + j]
     constant = offsets - jnp.sum(linear * means, axis=1) / 2
     coefficients = jnp.concatenate([constant[:, None], linear, quadratic], axis=1)
 

@@ -24,7 +24,8 @@ ROW_RUNGS = (512, 2048, 8192)
 LEAST_BLOCKS = 8
 # Padded columns and components cost as much as real ones. So by rows × columns × components their rungs
 # double up to the first size, are three to a doubling up to the second, and are the true numbers beyond.
-SMALL, LARGE = 2**17, 2**22
+SMALL = 2**17
+LARGE = 2**22
 
 
 class Size(NamedTuple):
@@ -73,7 +74,9 @@ class Padded(Model):
 
     def pad(self, params: Params, data: Data) -> Params:
         """Parameters of the true size, at the capacity and in the precision of `data`."""
-        k, d, given = self.n_components, len(data.points), np.asarray(params.scales)
+        k = self.n_components
+        d = len(data.points)
+        given = np.asarray(params.scales)
         count = 1 if self.covariance == "tied" else k
         if given.ndim == 3:
             scales = np.tile(np.eye(d), (count, 1, 1))
@@ -85,7 +88,9 @@ class Padded(Model):
 
     def trim(self, params: Params) -> Params:
         """The inverse of `pad`, for parameters that may have leading axes."""
-        k, d, lead = int(self.size.components), int(self.size.columns), [None] * (params.mixing.ndim - 1)
+        k = int(self.size.components)
+        d = int(self.size.columns)
+        lead = [None] * (params.mixing.ndim - 1)
         sides = [d] * (params.scales.ndim - params.mixing.ndim)
         return Params(
             trim(params.mixing, *lead, k),
@@ -95,7 +100,8 @@ class Padded(Model):
 
     def init(self, data: Data, key: PRNGKeyArray) -> Params:
         start = self._start(data, key, self.size.components)
-        scales, real = start.scales, self._real(len(data.points))
+        scales = start.scales
+        real = self._real(len(data.points))
         if scales.ndim == 3:
             scales = jnp.where(real, scales, jnp.eye(len(real), dtype=scales.dtype))
         elif self.covariance == "diagonal":

@@ -29,7 +29,8 @@ def score(X: np.ndarray, mixing: np.ndarray, means: np.ndarray, scales: np.ndarr
         whiten = None
     with np.errstate(divide="ignore"):
         offsets = np.log(mixing) - np.log(scales).sum(axis=1) - d * np.log(2 * np.pi) / 2
-    posterior, log_density = np.empty((len(X), len(means))), np.empty(len(X))
+    posterior = np.empty((len(X), len(means)))
+    log_density = np.empty(len(X))
     for start in range(0, len(X), _BLOCK):
         rows = slice(start, start + _BLOCK)
         points = np.ascontiguousarray(X[rows].T)
@@ -41,7 +42,8 @@ def score(X: np.ndarray, mixing: np.ndarray, means: np.ndarray, scales: np.ndarr
         peak = joint.max(axis=0)
         joint = np.exp(joint - peak)
         total = joint.sum(axis=0)
-        posterior[rows], log_density[rows] = (joint / total).T, peak + np.log(total)
+        posterior[rows] = (joint / total).T
+        log_density[rows] = peak + np.log(total)
     return posterior, log_density
 
 

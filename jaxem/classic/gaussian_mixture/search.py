@@ -76,12 +76,16 @@ class Search:
 
     def _go_on(self, count: int, first: Result) -> Result:
         rest = self.options.but(max_iter=self.options.max_iter - int(first.n_iter))
-        [last], starts = self._restart([count], first.params, 1, rest), first.starts
+        [last] = self._restart([count], first.params, 1, rest)
+        starts = first.starts
         if not is_sound(last.status):  # it led because it was collapsing, and so may the next
             return self._restart([count], self.given, self.n_starts, self.options)[0]
         assert starts is not None
-        best, n_iter = rank_starts(starts.objective, starts.status)[0], first.n_iter + last.n_iter
-        starts.objective[best], starts.status[best], starts.n_iter[best] = last.objective, last.status, n_iter
+        best = rank_starts(starts.objective, starts.status)[0]
+        n_iter = first.n_iter + last.n_iter
+        starts.objective[best] = last.objective
+        starts.status[best] = last.status
+        starts.n_iter[best] = n_iter
         trace = np.concatenate([first.trace[: first.n_iter], last.trace])
         return last._replace(n_iter=n_iter, trace=trace, starts=starts)
 

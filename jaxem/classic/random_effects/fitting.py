@@ -42,13 +42,15 @@ class _Setup(NamedTuple):
     names: dict[str, Any]  # the fit's fields that describe the input
 
     def params(self, intercept: Any, coef: np.ndarray, sigma2_u: float, sigma2_e: float) -> Params:
-        unit, fixed = self.problem.unit, np.r_[intercept, coef] if self.names["has_intercept"] else coef
+        unit = self.problem.unit
+        fixed = np.r_[intercept, coef] if self.names["has_intercept"] else coef
         fixed = self.design.from_user(unit("fixed").from_user(fixed) / self.design.scale)
         return Params(fixed, unit("sigma2_u").from_user(sigma2_u), unit("sigma2_e").from_user(sigma2_e))
 
     def split(self, estimates: dict[str, Any]) -> dict[str, Any]:
         """The estimates, with the intercept apart from the other fixed effects."""
-        fixed, first = estimates.pop("fixed"), int(self.names["has_intercept"])
+        fixed = estimates.pop("fixed")
+        first = int(self.names["has_intercept"])
         return {
             **estimates,
             **plain({"intercept": fixed[..., :first].sum(axis=-1)}),
@@ -85,7 +87,8 @@ def _read_w(W: Any) -> tuple[Table, np.ndarray | None]:
 
 
 def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any, expand: bool) -> _Setup:
-    response, (random, groups) = as_vector(y, "y"), _read_w(W)
+    response = as_vector(y, "y")
+    random, groups = _read_w(W)
     fixed = Table(np.empty((len(response), 0))) if covariates is None else as_matrix(covariates, "covariates")
     check_rows(W=random, y=response, covariates=fixed)
     weights = as_weights(sample_weight, response)
@@ -134,7 +137,8 @@ def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any
         if groups is None
         else np.bincount(W, weights * np.abs(y + origin))[W]
     )
-    model, seen = Model(expand, design.mapping.astype(dtype)), digest(weights, y + origin, marks, X)
+    model = Model(expand, design.mapping.astype(dtype))
+    seen = digest(weights, y + origin, marks, X)
     problem = Problem(model, data, dtype, float(weights.sum()), seen, units)
     names = {"groups": groups, "effect_names": random.columns, "feature_names": fixed.columns}
     return _Setup(problem, design, {**names, "has_intercept": intercept})
@@ -198,7 +202,8 @@ def fit(
     if isinstance(init, Fit):
         covariates = inputs.match_optional(covariates, "covariates", init.feature_names, init.coef)
     setup = _set_up(W, y, covariates, check_flag("intercept", intercept), sample_weight, expand)
-    problem, start = setup.problem, None if init is None else _read_init(setup, init)
+    problem = setup.problem
+    start = None if init is None else _read_init(setup, init)
     options = RunOptions(tol, max_iter, accelerate, progress, memory_budget)
     result = problem.run(start, count_starts(n_starts, init, N_STARTS), key, options)
     if result.params.sigma2_e < 2 * NOISE_FLOOR:
@@ -207,7 +212,8 @@ def fit(
             DataWarning,
         )
     mean, sd = map(problem.unit("effects").to_user, _effects(problem.model, problem.data, result.params))
-    fields, df = setup.split(problem.fields(result)), len(result.params.fixed) + 2
+    fields = setup.split(problem.fields(result))
+    df = len(result.params.fixed) + 2
     return Fit(**fields, **setup.names, effects=mean, effects_sd=sd, loglik=result.objective, df=df)
 
 

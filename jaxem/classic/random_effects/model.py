@@ -59,15 +59,21 @@ def _rotate(W: Array, y: Array, covariates: Any, weights: Any, n_groups: Any, in
     y = y.astype(jnp.result_type(y, float))
     weights = jnp.ones_like(y) if weights is None else jnp.asarray(weights, y.dtype)
     parts = [jnp.ones_like(y)] * intercept + ([] if covariates is None else [covariates]) + [y]
-    root, columns = jnp.sqrt(weights)[:, None], jnp.column_stack(parts).astype(y.dtype)
+    root = jnp.sqrt(weights)[:, None]
+    columns = jnp.column_stack(parts).astype(y.dtype)
     if W.ndim == 1:
         sizes = jax.ops.segment_sum(weights, W, n_groups)
         means = ratio(jax.ops.segment_sum(weights[:, None] * columns, W, n_groups), sizes[:, None], 0)
-        s, basis, counted = jnp.sqrt(sizes), None, sizes > 0
-        top, rest = s[:, None] * means, root * (columns - means[W])
+        s = jnp.sqrt(sizes)
+        basis = None
+        counted = sizes > 0
+        top = s[:, None] * means
+        rest = root * (columns - means[W])
     else:
         left, s, right = jnp.linalg.svd(root * W.astype(y.dtype), full_matrices=False)
-        basis, counted, top = right.T, jnp.ones(len(s), bool), left.T @ (root * columns)
+        basis = right.T
+        counted = jnp.ones(len(s), bool)
+        top = left.T @ (root * columns)
         rest = (root * columns - left @ top) * float(len(s) < len(y))
     left, values, right = jnp.linalg.svd(rest[:, :-1], full_matrices=False)
     along = left.T @ rest[:, -1]
@@ -121,7 +127,8 @@ class Model(eqx.Module):
     @full_precision
     def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
         """The posterior of the effects, and the log-likelihood."""
-        residuals, signal = data.y - data.X @ params.fixed, params.sigma2_u * data.s**2
+        residuals = data.y - data.X @ params.fixed
+        signal = params.sigma2_u * data.s**2
         total = params.sigma2_e + signal
         deviance = data.n_obs * jnp.log(2 * math.pi * params.sigma2_e)
         deviance += jnp.sum(jnp.log1p(signal / params.sigma2_e) + residuals**2 / total)
@@ -131,16 +138,19 @@ class Model(eqx.Module):
     @full_precision
     def m_step(self, data: Data, stats: Stats, params: Params) -> Params:
         """Each variance is an expected mean square."""
-        squares, seen = stats.mean**2 + stats.variance, data.s > 0
+        squares = stats.mean**2 + stats.variance
+        seen = data.s > 0
         n_seen = seen.sum(dtype=squares.dtype)
         if self.expand:
             # Regressing on the effects rescales them. Directions that W cannot see need no imputing.
-            residuals, n_effects = data.y - data.X @ params.fixed, n_seen
+            residuals = data.y - data.X @ params.fixed
+            n_effects = n_seen
             scale = jnp.sum(data.s * stats.mean * residuals) / jnp.sum(data.s**2 * squares)
             residuals -= scale * data.s * stats.mean
             fixed = params.fixed
         else:
-            scale, n_effects = jnp.sqrt(params.sigma2_u), self._count_effects(data)
+            scale = jnp.sqrt(params.sigma2_u)
+            n_effects = self._count_effects(data)
             fixed = _least_squares(data.X, data.y - scale * data.s * stats.mean)
             residuals = data.y - scale * data.s * stats.mean - data.X @ fixed
         sigma2_u = scale**2 * (jnp.sum(squares, where=seen) + (n_effects - n_seen)) / n_effects
@@ -163,7 +173,8 @@ class Model(eqx.Module):
         mean, variance = (part[: -data.X.shape[1] - 1] for part in self.e_step(data, params)[0])
         if data.basis is not None:
             unseen = jnp.maximum(1 - jnp.sum(data.basis**2, axis=1), 0) * (len(data.basis) > len(mean))
-            mean, variance = data.basis @ mean, data.basis**2 @ variance + unseen
+            mean = data.basis @ mean
+            variance = data.basis**2 @ variance + unseen
         return jnp.sqrt(params.sigma2_u) * mean, jnp.sqrt(params.sigma2_u * variance)
 
     def to_free(self, params: Params) -> tuple[Array, Array, Array]:
@@ -175,7 +186,8 @@ class Model(eqx.Module):
     @full_precision
     def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
         """New effects and noise, drawn in the rotated rows."""
-        keys, last = jax.random.split(key), data.dimensions[-1]
+        keys = jax.random.split(key)
+        last = data.dimensions[-1]
         noise = data.dimensions * jax.random.normal(keys[0], data.y.shape, data.y.dtype)
         remainder = jax.random.chisquare(keys[1], jnp.where(last > 0, last, 1), dtype=data.y.dtype)
         noise = noise.at[-1].set(jnp.where(last > 0, jnp.sqrt(remainder), 0))
@@ -192,7 +204,8 @@ class Model(eqx.Module):
         """Near σ²_u = 0, go to it if the likelihood falls from there. Otherwise step off it, as EM cannot."""
         fixed = _least_squares(data.X, data.y)
         squares = (data.y - data.X @ fixed) ** 2
-        sigma2_e, largest = squares.sum() / data.n_obs, jnp.max(data.s**2)
+        sigma2_e = squares.sum() / data.n_obs
+        largest = jnp.max(data.s**2)
         slope = jnp.sum(data.s**2 * (squares - sigma2_e))
         # A scoring step, shortened to where the likelihood is still close to linear in σ²_u.
         inward = jnp.clip(slope / jnp.sum(data.s**4), 0, NEAR_BOUNDARY * sigma2_e / largest)

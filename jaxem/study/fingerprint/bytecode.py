@@ -41,7 +41,10 @@ def outline(code: types.CodeType) -> Outline:
 
 @functools.lru_cache(_REMEMBERED)
 def _outline(code: types.CodeType, free: tuple[str, ...]) -> Outline:
-    uses, imports, names, unseeded = [], [], set(), False
+    uses = []
+    imports = []
+    names = set()
+    unseeded = False
     for block in _blocks(code):
         steps = [s for s in dis.get_instructions(block) if s.opname not in ("EXTENDED_ARG", "PUSH_NULL")]
         names.update(block.co_names)
@@ -79,5 +82,6 @@ def _uses(steps: list[dis.Instruction]) -> Iterator[Use]:
         is_global = step.opname in ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL")
         if is_global or step.opname.endswith("DEREF"):
             chain = itertools.takewhile(lambda after: after.opname in _ATTRIBUTES, steps[i + 1 :])
-            attributes, rebinds = tuple(s.argval for s in chain), step.opname in _STORES
+            attributes = tuple(s.argval for s in chain)
+            rebinds = step.opname in _STORES
             yield Use(step.argval, is_global, attributes, rebinds or start(step) in targets, rebinds)

@@ -43,7 +43,8 @@ def array_parts(value: Any) -> list[Any]:
         return [[name, array[name]] for name in array.dtype.names]
     if array.dtype.kind in "OT":
         return [array.shape, array.ravel().tolist()]
-    digest, rows = hashlib.sha256(), np.atleast_1d(array)
+    digest = hashlib.sha256()
+    rows = np.atleast_1d(array)
     step = max(_SLAB // max(math.prod(rows.shape[1:]), 1), 1)
     for start in range(0, len(rows), step):
         digest.update(rows[start : start + step].tobytes())

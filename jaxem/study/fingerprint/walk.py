@@ -72,7 +72,8 @@ class Survey:
         self.generators: dict[Any, str] = {}
         self.libraries = {"jax", "jaxem"}
         self.seeds = self.makes_unseeded_generator = False
-        self._data, self._home = data, _home(function)
+        self._data = data
+        self._home = _home(function)
         self._labels: dict[Any, str] = {}
         self._counts = collections.Counter[str]()
         self._stored: set[Any] = set()
@@ -188,8 +189,10 @@ class Survey:
         return [type(value), [seed, getattr(sequence, "spawn_key", None)] if is_chosen else None]
 
     def _function(self, function: types.FunctionType) -> list[Any]:
-        code, namespace = function.__code__, function.__globals__
-        found, cells = outline(code), dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        code = function.__code__
+        namespace = function.__globals__
+        found = outline(code)
+        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         self.seeds |= "seed" in found.names
         self.makes_unseeded_generator |= found.makes_unseeded_generator
         if namespace.get("__name__") != self._home:
@@ -210,7 +213,9 @@ class Survey:
 
     def _use(self, use: Use, scope: int, value: Any) -> str | None:
         """Queue what one mention of a variable reads, and return its label. A log is only written."""
-        name, shown, attributes = use.name, use.name, list(use.attributes)
+        name = use.name
+        shown = use.name
+        attributes = list(use.attributes)
         while isinstance(value, types.ModuleType):
             if self._is_library(value.__name__):
                 self._note_library_state(shown, value, attributes)
@@ -218,9 +223,12 @@ class Survey:
             if not attributes or attributes[0] not in vars(value):
                 break
             name = attributes.pop(0)
-            scope, value, shown = id(vars(value)), vars(value)[name], f"{shown}.{name}"
+            scope = id(vars(value))
+            value = vars(value)[name]
+            shown = f"{shown}.{name}"
             self.deep.add(shown)
-        is_container, method = isinstance(value, _CONTAINERS), attributes[0] if attributes else None
+        is_container = isinstance(value, _CONTAINERS)
+        method = attributes[0] if attributes else None
         is_write = use.is_store or (is_container and method in _WRITERS)
         if use.rebinds or (is_container and (is_write or method in ("pop", "setdefault"))):
             self._stored.add((scope, name))
