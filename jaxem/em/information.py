@@ -11,10 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxem.base.numerics import count_bytes, full_precision, is_traced
-from jaxem.em.protocol import Model, as_model, flatten_free
+from jaxem.em.protocol import WORKSPACE_PER_DATA, Model, as_model, check_model, flatten_free
 from jaxem.em.result import named_leaves
 from jaxem.em.runtime.compiling import compiled
-from jaxem.em.runtime.programs import WORKSPACE_PER_DATA
 from jaxem.errors import DataWarning, warn
 
 # The information is a dense matrix, decomposed twice: this many parameters already take minutes.
@@ -32,6 +31,7 @@ FURTHEST = 1.0
 @full_precision
 def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Float[Array, ""]]:
     """The standard errors, NaN where undefined, and the distance in standard errors to a stationary point."""
+    model = as_model(model)
     vector, restore = flatten_free(model, params)
     if not 0 < vector.size <= MOST_PARAMETERS:
         raise ValueError(
@@ -46,8 +46,7 @@ def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Floa
         return eqx.filter(restore(vector) if of is None else of(data, restore(vector)), eqx.is_inexact_array)
 
     score = jax.grad(lambda vector: model.e_step(data, restore(vector))[1])
-    workspace = model.workspace(data) if hasattr(model, "workspace") else 0
-    batch = max(1, BATCH_BYTES // max(workspace, WORKSPACE_PER_DATA * count_bytes(data), 1))
+    batch = max(1, BATCH_BYTES // max(model.workspace(data), WORKSPACE_PER_DATA * count_bytes(data), 1))
 
     def examine(point: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         gradient, along = jax.linearize(score, point)
@@ -149,8 +148,7 @@ def standard_errors(
         >>> print(f"{em.standard_errors(model, data, params).psi:.3f}")
         0.051
     """
-    model = as_model(model)
-    arguments = model, data, jax.tree.map(jnp.asarray, params), of
+    arguments = check_model(model), data, jax.tree.map(jnp.asarray, params), of
     if is_traced(arguments):
         errors, distance = delta_method(*arguments)
         return jax.tree.map(lambda leaf: jnp.where(distance > FURTHEST, jnp.nan, leaf), errors)

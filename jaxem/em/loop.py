@@ -1,33 +1,59 @@
 """One whole run, as a pure function."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
+from jaxem.base.numerics import is_traced
 from jaxem.base.options import check_switch
-from jaxem.em import step
-from jaxem.em.protocol import Model, as_model
+from jaxem.em.derivatives import run_tangent
+from jaxem.em.lane import Lane, TracedLane
+from jaxem.em.protocol import Model, as_model, check_model
 from jaxem.em.result import Result
-from jaxem.em.runtime.compiling import jitted
+from jaxem.em.runtime.compiling import call_traced, jitted
 from jaxem.em.runtime.options import RunOptions
+from jaxem.em.runtime.outline import Outline
+from jaxem.em.runtime.tracing import Traced
+from jaxem.em.step import State, is_running
+from jaxem.em.tangents import with_tangent
+
+# A run's last state, and its trace.
+Run = tuple[State, Float[Array, " max_iter"]]
 
 
-@jitted
-def run_to_end(
-    model: Any, data: Any, params: Any, tol: Array, max_iter: int, accelerate: bool
-) -> tuple[step.State, Array]:
-    """The last state of a run, and its trace."""
-    state = step.begin(model, data, params, accelerate)
-
-    def body(carry: tuple[step.State, Array]) -> tuple[step.State, Array]:
-        state = step.iterate(model, data, carry[0], tol, max_iter, accelerate)
+def _loop(lane: Lane | TracedLane, start: PyTree) -> Run:
+    def body(carry: Run) -> Run:
+        state = lane.iterate(carry[0])
         return state, carry[1].at[state.n_iter].set(state.objective)
 
-    trace = jnp.full(max_iter + 1, jnp.nan, state.objective.dtype)
-    state, trace = jax.lax.while_loop(lambda carry: step.is_running(carry[0]), body, (state, trace))
+    state = lane.begin(start)
+    trace = jnp.full(lane.max_iter + 1, jnp.nan, state.objective.dtype)
+    state, trace = jax.lax.while_loop(lambda carry: is_running(carry[0]), body, (state, trace))
     return state, trace[1:]
+
+
+_jitted_loop = jitted(_loop)
+
+
+def run_to_end(
+    model: Model, data: PyTree, params: PyTree, tol: Array, max_iter: int, accelerate: bool
+) -> Run:
+    """The last state of a run, and its trace.
+
+    The trace and the state's `params`, `stepped` and `objective` have derivatives, which `derivatives.py` describes.
+    """
+    lane = Lane(as_model(model), data, tol, max_iter, accelerate)
+    if not is_traced((lane, params)):
+        return _jitted_loop(lane, params)
+    if Outline.of((lane, params)).text():
+        return with_tangent(_jitted_loop, run_tangent, lane, params)
+    traced = Traced.of(_loop, lane, params)  # a user's code may close over arrays
+    if traced.consts:
+        return with_tangent(_jitted_loop, run_tangent, TracedLane.of(lane, params, traced.shapes[0]), params)
+    return with_tangent(functools.partial(call_traced, traced, []), run_tangent, lane, params)
 
 
 def run(
@@ -65,5 +91,5 @@ def run(
     RunOptions(tol, max_iter)
     params = jax.tree.map(jnp.asarray, params)
     accelerate = check_switch("accelerate", accelerate)
-    state, trace = run_to_end(as_model(model), data, params, jnp.asarray(tol, float), max_iter, accelerate)
+    state, trace = run_to_end(check_model(model), data, params, jnp.asarray(tol, float), max_iter, accelerate)
     return Result(state.params, state.objective, state.n_iter, state.status, trace)

@@ -11,7 +11,7 @@ from jaxem.base.numerics import as_key, choose, is_traced
 from jaxem.base.options import check_runs, check_switch
 from jaxem.base.status import NamedCode
 from jaxem.em.nesting import trace_lanes
-from jaxem.em.protocol import Model, as_model
+from jaxem.em.protocol import Model, check_model
 from jaxem.em.result import Result
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import run_lanes
@@ -35,7 +35,7 @@ class _Restarts(Job):
 def run_restarts(model: Any, data: Any, n_starts: int, key: Any, init: Any, options: RunOptions) -> Result:
     """What `restarts` does, for front doors that have checked their options."""
     init = jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), init)
-    job = _Restarts(as_model(model), data, as_key(key), init, only_init=init is not None and n_starts == 1)
+    job = _Restarts(check_model(model), data, as_key(key), init, only_init=init is not None and n_starts == 1)
     run = trace_lanes if is_traced((job, options.tol)) else run_lanes
     return keep_best(run(job, n_starts, options))
 

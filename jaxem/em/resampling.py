@@ -14,7 +14,7 @@ from jaxem.base.numerics import as_key, is_traced
 from jaxem.base.options import check_choice, check_runs, check_switch
 from jaxem.em.intervals import Intervals, Statistic
 from jaxem.em.nesting import trace_lanes
-from jaxem.em.protocol import Model, as_model, require
+from jaxem.em.protocol import Model, check_model, require
 from jaxem.em.result import Result, named_leaves
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import run_lanes
@@ -146,7 +146,7 @@ class _Bootstrap(Job):
         return self.model.reweight(self.data, counts), self.params
 
     def finish(self, data: Any, state: State) -> Any:
-        return self.model.align(state.params, self.params) if hasattr(self.model, "align") else state.params
+        return self.model.align(state.params, self.params)
 
 
 def _row_weights(model: Any, data: Any) -> Any:
@@ -227,7 +227,7 @@ def resample(
     n_rows: int | None = None,
 ) -> Replicates:
     """What `bootstrap` does, for front doors that have checked their options. Rows after `n_rows` are padding."""
-    n_boot, model, weights, span = check_runs("n_boot", n_boot), as_model(model), None, None
+    n_boot, model, weights, span = check_runs("n_boot", n_boot), check_model(model), None, None
     if check_choice("method", method, ("nonparametric", "parametric")) == "parametric":
         require(model, "simulate(data, params, key)", "The parametric bootstrap")
     else:

@@ -44,7 +44,14 @@ def advance(
     step = jnp.where(movable, here - cycle.origin, 0)
     bend = jnp.where(movable, ahead - here, 0) - step
     tiny = jnp.finfo(here.dtype).tiny
-    length = jnp.clip(jnp.sqrt(jnp.sum(step**2) / jnp.maximum(jnp.sum(bend**2), tiny)), 1, cycle.cap)
+    step_squared = jnp.sum(step**2)
+    bend_squared = jnp.maximum(jnp.sum(bend**2), tiny)
+    # The length is ‖step‖ / ‖bend‖, kept between 1 and the cap. Where it is clipped the division is masked,
+    # since its derivative may overflow.
+    capped = step_squared >= cycle.cap**2 * bend_squared
+    between = (step_squared > bend_squared) & ~capped
+    length = jnp.sqrt(jnp.where(between, step_squared, 1) / jnp.where(between, bend_squared, 1))
+    length = jnp.where(capped, cycle.cap, length)
     extrapolated = restore(jnp.where(movable, cycle.origin + 2 * length * step + length**2 * bend, ahead))
 
     phase = cycle.phase
@@ -55,6 +62,6 @@ def advance(
         phase=jnp.where(failed, ORIGIN, jnp.where(restarts, FIRST, phase + 1)),
         origin=jnp.where(restarts, here, cycle.origin),
         cap=jnp.where(failed, jnp.maximum(cycle.cap / CAP_FACTOR, 1), grown),
-        capped=jnp.where(phase == FIRST, length >= cycle.cap, cycle.capped),
+        capped=jnp.where(phase == FIRST, capped | (cycle.cap <= 1), cycle.capped),
     )
     return following, extrapolated

@@ -11,6 +11,7 @@ from jaxem.base.numerics import choose, full_precision, has_nan
 from jaxem.base.status import Status
 from jaxem.em import squarem
 from jaxem.em.packing import Packed
+from jaxem.em.protocol import DeclaredModel, Kind
 
 # An accelerated step can gain little by overshooting, so it takes this many small gains in a row to stop.
 ACCELERATED_PATIENCE = 2
@@ -45,8 +46,8 @@ class State(NamedTuple):
         return self.fallback.unpack()
 
 
-def _uses_squarem(model: Any, accelerate: bool) -> bool:
-    return accelerate and not hasattr(model, "leap") and not hasattr(model, "has_converged")
+def _uses_squarem(model: DeclaredModel, accelerate: bool) -> bool:
+    return accelerate and model.kind == Kind.EM
 
 
 def _cast_like(tree: Any, template: Any) -> Any:
@@ -54,7 +55,7 @@ def _cast_like(tree: Any, template: Any) -> Any:
 
 
 @full_precision
-def _evaluate(model: Any, data: Any, params: Any) -> tuple[Any, Array, Any]:
+def _evaluate(model: DeclaredModel, data: Any, params: Any) -> tuple[Any, Array, Any]:
     stats, objective = model.e_step(data, params)
     stepped = jax.tree.map(jnp.asarray, model.m_step(data, stats, params))
     return stats, jnp.asarray(objective), stepped
@@ -65,7 +66,7 @@ def _outline(tree: Any) -> Any:
 
 
 @full_precision
-def begin(model: Any, data: Any, params: Any, accelerate: bool) -> State:
+def begin(model: DeclaredModel, data: Any, params: Any, accelerate: bool) -> State:
     """The state before the start is evaluated. The start takes the dtypes that the M-step returns."""
     params = jax.tree.map(jnp.asarray, params)
     objective, stepped = eqx.filter_eval_shape(lambda *args: _evaluate(*args)[1:], model, data, params)
@@ -94,7 +95,9 @@ def begin(model: Any, data: Any, params: Any, accelerate: bool) -> State:
 
 
 @full_precision
-def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, accelerate: bool) -> State:
+def iterate(
+    model: DeclaredModel, data: Any, state: State, tol: Array, max_iter: Any, accelerate: bool
+) -> State:
     """Take one E-step and one M-step. A lane that has stopped keeps its result."""
     running, point = is_running(state), state.trial.unpack()
 
@@ -105,14 +108,14 @@ def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, acce
     objective = objective.astype(state.objective.dtype)
     has_numbers = ~has_nan(state.trial)
     finite = jnp.isfinite(objective) & has_numbers
-    usable = model.is_sound(data, point) if hasattr(model, "is_sound") else jnp.asarray(True)
+    usable = jnp.asarray(model.is_sound(data, point))
     sound = finite & usable
 
     eps = jnp.finfo(objective.dtype).eps
     stops = tol > 0
     tol = jnp.maximum(tol.astype(objective.dtype), eps * jnp.abs(objective))
     slack = jnp.maximum(tol, jnp.sqrt(eps) * (jnp.abs(objective) + SMALLEST_SCALE))
-    judges_itself = hasattr(model, "has_converged")
+    judges_itself = Kind.OPTIMISER in model.kind
     optional = state.gamble | judges_itself
     fell = stops & ~optional & (objective < state.objective - slack)
     accepted = running & sound & ~fell & (~optional | (objective >= state.objective))
@@ -138,7 +141,7 @@ def iterate(model: Any, data: Any, state: State, tol: Array, max_iter: Any, acce
         trial = choose(cycle.phase == squarem.EXTRAPOLATED, pack(extrapolated), plain)
         trial = choose(cycle.phase == squarem.ORIGIN, fallback, trial)
         gamble = cycle.phase >= squarem.EXTRAPOLATED
-    elif accelerate and hasattr(model, "leap"):
+    elif accelerate and Kind.LEAPING in model.kind:
         trial, gamble = choose(accepted, pack(model.leap(data, stats, point)), fallback), accepted
 
     small = highest - state.checkpoint < tol

@@ -192,8 +192,13 @@ def jitted(function: Callable[..., Any]) -> Callable[..., Any]:
         if name := Outline.of(call).text():
             return remember(("own jit", name), lambda: eqx.filter_jit(lambda call: _call(*call)))(call)
         traced = Traced.of(_call, *call)
-        kept = traced.to_keep()
-        flat = remember(("jit", traced.digest()), lambda: jax.jit(lambda *arrays: kept.flat(*arrays)))
-        return traced.output.fill(flat(*traced.consts, *arrays_of(call)))
+        return call_traced(traced, traced.consts, call)
 
     return run
+
+
+def call_traced(traced: Traced, consts: list[Any], *args: Any) -> Any:
+    """`traced(consts, *args)` under a `jit` that is kept for all equations like these."""
+    kept = traced.to_keep()
+    flat = remember(("jit", traced.digest()), lambda: jax.jit(lambda *arrays: kept.flat(*arrays)))
+    return traced.output.fill(flat(*consts, *arrays_of(args)))

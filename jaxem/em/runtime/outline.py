@@ -1,5 +1,6 @@
 """A pytree without its arrays' values: all of it that compiled code can depend on."""
 
+import enum
 import functools
 import inspect
 from collections.abc import Iterator
@@ -100,6 +101,8 @@ def _is_trusted(code: Any) -> bool:
 def _words(value: Any) -> Iterator[str]:
     if isinstance(value, _PLAIN):
         yield repr(value)
+    elif isinstance(value, enum.Flag):
+        yield from _words((type(value), value.value))
     elif isinstance(value, jax.ShapeDtypeStruct):
         yield _array_word(value.shape, value.dtype, value.weak_type)
     elif isinstance(value, jax.tree_util.PyTreeDef):

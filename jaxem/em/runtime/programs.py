@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxem.base.numerics import count_bytes, full_precision
 from jaxem.em import step
+from jaxem.em.protocol import as_model
 from jaxem.em.runtime.cache import remember
 from jaxem.em.runtime.compiling import Executable, Target
 from jaxem.em.runtime.job import Job, OwnData
@@ -20,8 +21,6 @@ from jaxem.em.runtime.tracing import Traced
 
 # The most iterations between two looks from the host; it sets the length of a round's trace.
 LONGEST_ROUND = 64
-# Without a word from the model, its temporaries are taken to be this many times its data.
-WORKSPACE_PER_DATA = 8
 
 
 class Round(NamedTuple):
@@ -53,11 +52,11 @@ class _Lane(NamedTuple):
 @full_precision
 def _begin_lane(job: Job, lane: Any, accelerate: bool) -> tuple[OwnData, step.State]:
     data, params = job.begin(lane)
-    return OwnData.split(job, data), step.begin(job.model, data, params, accelerate)
+    return OwnData.split(job, data), step.begin(as_model(job.model), data, params, accelerate)
 
 
 def _iterate_lane(job: Job, limits: Round, own: OwnData, state: step.State, accelerate: bool) -> step.State:
-    return step.iterate(job.model, own.join(job), state, limits.tol, limits.max_iter, accelerate)
+    return step.iterate(as_model(job.model), own.join(job), state, limits.tol, limits.max_iter, accelerate)
 
 
 @full_precision
@@ -98,8 +97,7 @@ class Signature:
         def find() -> tuple[Footprint, Any]:
             (own, state), returned, model = self._lane.begin.shapes, self._lane.finish.shapes, self._job.model
             data = own.join(self._job)
-            has_own = hasattr(model, "workspace")
-            workspace = int(model.workspace(data)) if has_own else WORKSPACE_PER_DATA * count_bytes(data)
+            workspace = int(as_model(model).workspace(data))
             resident = count_bytes((self._inputs, own, state, returned))
             return Footprint(count_bytes(self.shared), resident, workspace, count_bytes(returned)), returned
 

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +48,7 @@ class Traced(NamedTuple):
 
     def to_keep(self) -> "Traced":
         """A copy that holds none of the user's arrays."""
-        return self._replace(consts=[abstract(jax.typeof(const)) for const in self.consts])
+        return self._replace(consts=[_without_value(const) for const in self.consts])
 
     def flat(self, *arrays: Any) -> list[Any]:
         """Apply the equations to values for `consts`, followed by the arguments' arrays."""
@@ -64,6 +65,26 @@ class Traced(NamedTuple):
             return hashlib.sha256("\0".join(_words(self.jaxpr)).encode()).hexdigest()
         except _Opaque:
             return None
+
+
+class Equations(eqx.Module):
+    """A traced function as a pytree, whose leaves are the arrays that it closed over."""
+
+    apply: Callable[..., Any]
+    consts: list[Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *args: Any) -> "Equations":
+        traced = Traced.of(function, *args)
+        kept = traced.to_keep()
+        return cls(lambda consts, *args: kept(consts, *args), traced.consts)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.apply(self.consts, *args)
+
+
+def _without_value(const: Any) -> jax.ShapeDtypeStruct:
+    return const if isinstance(const, jax.ShapeDtypeStruct) else abstract(jax.typeof(const))
 
 
 def _words(jaxpr: Any) -> Iterator[str]:
