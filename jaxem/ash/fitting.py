@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxem.ash import inputs
 from jaxem.ash.model import Data, prepare
-from jaxem.ash.padding import Padded, pad_prior, room_for
+from jaxem.ash.padding import Padded, estimates_capacity, pad_prior
 from jaxem.ash.result import Fit, Posteriors, tail_means
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_positive, check_runs
@@ -31,7 +31,7 @@ _BEYOND_GRID = 8.0
 
 
 class _Problems(Job):
-    """A lane is one start of one problem, and brings that problem's data: their number is then in no shape."""
+    """A lane is one start of one problem, with its data. So one program serves any number of problems."""
 
     weights: Float[np.ndarray, " J"]
     null_weight: Float[np.ndarray, ""]
@@ -55,16 +55,16 @@ def _solve(
     """How every start of every problem ends. `problems.mixing` holds the first starts."""
     n_problems, n_estimates = problems.estimates.shape
     n_components = problems.grid.shape[1]
-    room = room_for(n_estimates)
+    n_padded = estimates_capacity(n_estimates)
     dtype = problems.estimates.dtype
 
     def make(lanes: np.ndarray) -> tuple[np.ndarray, ...]:
         rows, starts = np.divmod(lanes.astype(np.int32), n_starts)
         estimates, errors, mixing, grid = (part[rows] for part in problems[:4])
-        return pad(estimates, None, room), pad(errors, None, room), *pad_prior(mixing, grid), starts
+        return pad(estimates, None, n_padded), pad(errors, None, n_padded), *pad_prior(mixing, grid), starts
 
     model = Padded(np.int32(n_estimates), np.int32(n_components))
-    job = _Problems(model, pad(weights.astype(dtype), room), np.asarray(null_weight, dtype), as_key(key))
+    job = _Problems(model, pad(weights.astype(dtype), n_padded), np.asarray(null_weight, dtype), as_key(key))
     ends = run_lanes(job, Inputs(n_problems * n_starts, make), options)
     return arrange(ends._replace(params=trim(ends.params, None, n_components)), n_problems, n_starts)
 

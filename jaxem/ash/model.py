@@ -20,12 +20,12 @@ from jaxem.base.numerics import full_precision
 # A Newton step would drop a component that a few outliers need, and then regain it only by doubling. So no
 # estimate may lose more than this share of its likelihood in one step.
 _LARGEST_LOSS = 0.9
-# A step must gain this share of what its slope promises (Armijo's rule).
+# A step must gain this share of what its gradient predicts (Armijo's rule).
 _SUFFICIENT_GAIN = 0.01
 _MAX_HALVINGS = 40
-# Roundings a component, added to the curvature's diagonal so that Cholesky's method succeeds.
+# This many machine epsilons for each component are added to the curvature's diagonal, so that it factorises.
 _RIDGE_ROUNDINGS = 4
-# The gradient, a mean of likelihood ratios less 1, cannot be resolved to fewer roundings than this.
+# The gradient, a mean of likelihood ratios less 1, is only accurate to this many machine epsilons.
 _GRADIENT_ROUNDINGS = 4
 
 
@@ -142,7 +142,7 @@ class Model(eqx.Module):
         mixing = mixing.astype(data.grid.dtype)
         ridge = (
             _RIDGE_ROUNDINGS
-            * self._count(data)
+            * self._n_components(data)
             * jnp.finfo(mixing.dtype).eps
             * (1 + jnp.diag(stats.curvature))
         )
@@ -156,14 +156,13 @@ class Model(eqx.Module):
         weights = jnp.append(data.weights, data.null_weight - 1)
         change = self._blocks(data).join(relative_change, data.estimates, data.variances)
         change = jnp.where(weights > 0, jnp.append(change, step[0] / _null_share(data, mixing)), 0)
-        promised = _total_weight(data) * stats.gradient @ step
+        predicted = _total_weight(data) * stats.gradient @ step
 
         def falls_short(length: Array) -> Array:
             # Only the part beyond first order is summed, which keeps a tiny gain clear of rounding.
-            bend = weights @ (length * change - jnp.log1p(length * change))
-            return (bend > (1 - _SUFFICIENT_GAIN) * length * promised) & (
-                length > longest / 2.0**_MAX_HALVINGS
-            )
+            second_order = weights @ (length * change - jnp.log1p(length * change))
+            gains_too_little = second_order > (1 - _SUFFICIENT_GAIN) * length * predicted
+            return gains_too_little & (length > longest / 2.0**_MAX_HALVINGS)
 
         longest = _LARGEST_LOSS / jnp.maximum(-change.min(), _LARGEST_LOSS)
         length = jax.lax.while_loop(falls_short, lambda length: length / 2, longest)
@@ -187,5 +186,5 @@ class Model(eqx.Module):
     def _blocks(self, data: Data) -> Blocks:
         return Blocks.of(data.weights.shape[0])
 
-    def _count(self, data: Data) -> Any:
+    def _n_components(self, data: Data) -> Any:
         return len(data.grid)

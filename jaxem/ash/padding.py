@@ -14,13 +14,13 @@ from jaxem.base.blocks import Blocks
 from jaxem.em.runtime.sizes import capacity, pad
 
 
-def room_for(n_estimates: int) -> int:
-    """The capacity for estimates. Steps skip the padded blocks, so it doubles until its memory matters."""
+def estimates_capacity(n_estimates: int) -> int:
+    """The padded number of estimates. Steps skip the padding, so sizes can double until memory matters."""
     return capacity(n_estimates, 128, fine_from=2**20)
 
 
 def pad_prior(mixing: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Weights and variances, with a row for each problem, at their capacity. The automatic grid fills one."""
+    """Weights and variances, a row for each problem, at their capacity. The automatic grid needs no padding."""
     count = capacity(grid.shape[1], 16, fine_from=128)
     return pad(mixing, None, count), pad(grid, None, count, fill="edge")
 
@@ -45,5 +45,5 @@ class Padded(Model):
     def _blocks(self, data: Data) -> Blocks:
         return Blocks.of(data.weights.shape[0], self.n_estimates)
 
-    def _count(self, data: Data) -> Any:
+    def _n_components(self, data: Data) -> Any:
         return jnp.asarray(self.n_components, data.grid.dtype)

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
 
 # Draws are held this many times over while they are put into the user's units.
 _COPIES_OF_DRAWS = 3
-# Draws are made this many at a time: the first number if few are wanted, and otherwise the second.
-_DRAWS = (4, 32)
+# Draws are made in batches of one of these two sizes, so that any number needs at most two programs.
+_SMALL_BATCH = 4
+_LARGE_BATCH = 32
 
 
 def check_draws(n_draws: Any, n_effects: int) -> int:
@@ -86,7 +87,7 @@ class Posteriors(NamedTuple):
 
     def sample(self, key: Array, n_draws: int) -> np.ndarray:
         draws = np.empty((n_draws, *self.estimates.shape))
-        count = _DRAWS[n_draws > _DRAWS[1]]
+        count = _LARGE_BATCH if n_draws > _LARGE_BATCH else _SMALL_BATCH
         for first in range(0, n_draws, count):
             some = over_tiles(_draw, self[:4], key, np.uint32(first), count)
             draws[first : first + count] = some[: n_draws - first] * self.unit
@@ -147,7 +148,7 @@ class Fit(results.Criteria, results.Fit):
     n_obs: Any = None
 
     def __post_init__(self) -> None:
-        if self.n_obs is None:  # a file that lacks it lacks the weights too
+        if self.n_obs is None:  # a file without it has no weights either, so each estimate counts once
             object.__setattr__(self, "n_obs", is_informative(self.standard_errors).sum(axis=-1) * 1.0)
 
     @property

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxem.ash.padding import pad_prior, room_for
+from jaxem.ash.padding import estimates_capacity, pad_prior
 from jaxem.base.blocks import CPU_BLOCK, largest_block
 from jaxem.em.runtime.compiling import compiled
 from jaxem.em.runtime.sizes import pad
 
-# A CPU's program then holds at least four tiles.
+# One compiled call on a CPU takes `CPU_BLOCK` estimates, and so at least four tiles.
 LONGEST_TILE = CPU_BLOCK // 4
 
 
@@ -23,7 +23,7 @@ def _apply(function: Callable[..., Any], tiles: list[Array], options: tuple[Any,
     def one(estimates: Array, errors: Array, mixing: Array, grid: Array, place: Array) -> Any:
         return function((estimates, errors**2, mixing, grid), place, *options)
 
-    if largest_block() == CPU_BLOCK:  # a loop over the tiles takes a quarter less time there
+    if largest_block() == CPU_BLOCK:  # on a CPU a loop over the tiles takes a quarter less time than vmap
         return jax.lax.map(lambda tile: one(*tile), tiles)
     return jax.vmap(one)(*tiles)
 
@@ -39,7 +39,7 @@ def over_tiles(function: Callable[..., Any], problems: tuple[np.ndarray, ...], *
     """
     estimates, errors, *prior = problems
     n_problems, n_estimates = estimates.shape
-    size = min(room_for(n_estimates), LONGEST_TILE)
+    size = min(estimates_capacity(n_estimates), LONGEST_TILE)
     n_blocks = -(-n_estimates // size)
     width = largest_block() // size
     places = np.indices((n_problems, n_blocks), np.uint32).reshape(2, -1).T

@@ -52,7 +52,9 @@ def check_rows(**tables: Any) -> None:
 
 def row_labels(table: Any) -> Any:
     """The index of a table or a pandas object, or None."""
-    return table.rows if isinstance(table, Table) else table.index if is_pandas(table) else None
+    if isinstance(table, Table):
+        return table.rows
+    return table.index if is_pandas(table) else None
 
 
 def _check_labels(name: str, rows: Any, other_name: str, other_rows: Any) -> None:
@@ -106,7 +108,8 @@ def match_columns(
         hint = ""
         if found == 1 and len(table) == n_columns:
             hint = " If it is a single row, keep it two-dimensional: X[[i]] or X.iloc[[i]]."
-        raise ValueError(f"{name} has {found} column{'s' * (found > 1)} but the fit has {n_columns}.{hint}")
+        noun = "columns" if found > 1 else "column"
+        raise ValueError(f"{name} has {found} {noun} but the fit has {n_columns}.{hint}")
     return table
 
 
@@ -121,7 +124,8 @@ def _find_columns(present: Sequence[str], columns: Sequence[str], name: str, fra
         else:
             hint = "" if frame is None else find_header(frame, present, missing)
             hint = hint or (f" Its other columns are {listed(spare)}." if spare else "")
-        raise ValueError(f"{name} lacks the column{'s' * (len(missing) > 1)} {listed(missing)}.{hint}")
+        noun = "columns" if len(missing) > 1 else "column"
+        raise ValueError(f"{name} lacks the {noun} {listed(missing)}.{hint}")
     check_unique([column for column in present if column in wanted], name)
     return [position[column] for column in columns]
 

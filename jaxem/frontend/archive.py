@@ -108,7 +108,7 @@ def _read(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, np.ndarr
 
 
 def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
-    """NumPy allocates what a member's header declares before it reads a byte of the data."""
+    """Refuse sizes that the file cannot hold: NumPy allocates what a header declares before it reads any data."""
     members = archive.infolist()
     if sum(member.compress_size for member in members) > size:
         raise ValueError(f"its members declare more than its {size:,} bytes")

@@ -201,7 +201,7 @@ def _from_pandas(frame: Any, name: str, columns: tuple[str, ...] | None) -> np.n
         return _from_pandas(frame.to_frame(), name, columns)[:, 0]
     dtypes = frame.dtypes.tolist()
     distinct = set(dtypes)
-    mixes_calls = len(distinct) > 1 and np.dtype(np.int8) in distinct  # whose code would be lost as a float
+    mixes_calls = len(distinct) > 1 and np.dtype(np.int8) in distinct  # as a float, −127 would not be missing
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in distinct) and not mixes_calls:
         return frame.to_numpy(dtype=_kept_dtype(distinct))
     plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in distinct]

@@ -19,7 +19,7 @@ _UNARY = (
     "abs arccos arcsin arcsinh arctan ceil cos cosh deg2rad exp exp2 expm1 floor log log10 log1p log2 "
     "sign sin sinh sqrt square tan tanh"
 )
-# Each with its number of arguments: one more would be NumPy's `out`, and write over the data.
+# Each function with its number of arguments. NumPy would take one more as `out`, and write over the data.
 _ROW_WISE: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), 1) for name in _UNARY.split()},
     **{name: (getattr(np, name), 2) for name in ("arctan2", "hypot", "maximum", "minimum", "power")},

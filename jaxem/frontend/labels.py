@@ -22,7 +22,7 @@ def spelling(label: Any) -> str:
 
 
 def _value(label: Any) -> Any:
-    """The same for 1, True and "01"."""
+    """A label's value, which is the same for 1, True and "01"."""
     is_numeric = is_number(label) if isinstance(label, str) else isinstance(label, Real | np.bool_)
     return float(label) if is_numeric else str(label)
 

@@ -21,7 +21,7 @@ _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
 def check_separator(frame: Any, name: str) -> None:
-    """With `index_col=0` and the wrong separator, each whole line becomes a row label."""
+    """Refuse a file read with `index_col=0` and the wrong separator, whose whole lines became row labels."""
     if frame.shape[1:] == (0,) and (found := {";", "\t", "|"} & set(str(frame.index.name))):
         raise ValueError(
             f"{name} has no columns, and its index is named {quoted(frame.index.name)}. "
@@ -67,7 +67,7 @@ def check_total(values: np.ndarray, rows: Any, name: str) -> None:
 
 
 def check_empty_end(column: str, rows: Any, name: str, *, is_used: bool = True) -> None:
-    """The last column is empty, as a separator at the end of each line makes it."""
+    """Explain an empty last column, which a separator at the end of each line leaves."""
     if _UNNAMED.fullmatch(column):
         if is_used:
             raise ValueError(

@@ -9,11 +9,11 @@ from jaxem.base.numerics import MISSING_CALL
 from jaxem.errors import DataWarning, warn
 
 _NINES = np.array([99, 999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 9999.99])
-# Those of surveys and weather stations, then the "no data" of 16-bit and float32 rasters.
+# The codes of surveys and weather stations, then the "no data" of 16-bit and float32 rasters.
 _CODES = np.r_[-9, -99.9, -99.99, MISSING_CALL, _NINES, -_NINES, -32768, np.finfo(np.float32).min]
 _CODES = np.unique(np.r_[_CODES, _CODES.astype(np.float32)])
-_LOWEST_PLAIN = _CODES[_CODES < 0].max()
-_HIGHEST_PLAIN = _CODES[_CODES > 0].min()
+_NEAREST_NEGATIVE_CODE = _CODES[_CODES < 0].max()
+_NEAREST_POSITIVE_CODE = _CODES[_CODES > 0].min()
 # With fewer other values, their range says nothing about what lies far from them.
 _FEWEST_OTHERS = 8
 # This many columns are examined, which bounds the cost. A code that is in use shows in the first few.
@@ -49,7 +49,11 @@ def warn_of_codes(values: np.ndarray, name: str, rows: Any = None, columns: Any 
         return
     low = np.fmin.reduce(values, axis=None)
     high = np.fmax.reduce(values, axis=None)
-    sides = [np.fmin] * bool(low <= _LOWEST_PLAIN) + [np.fmax] * bool(high >= _HIGHEST_PLAIN)
+    sides = []
+    if low <= _NEAREST_NEGATIVE_CODE:
+        sides.append(np.fmin)
+    if high >= _NEAREST_POSITIVE_CODE:
+        sides.append(np.fmax)
     if not sides:
         return
     matrix = values if values.ndim == 2 else values.reshape(-1, 1)
@@ -66,8 +70,9 @@ def warn_of_codes(values: np.ndarray, name: str, rows: Any = None, columns: Any 
             others = column[np.isfinite(column) & ~could_be_code(column)]
             if len(others) >= _FEWEST_OTHERS and _is_far(code, int(hits.sum()), others):
                 at = place(int(hits.argmax()), int(j) if values.ndim == 2 or columns else None, rows, columns)
+                where = f" in {at}" if values.ndim < 3 else ""
                 warn(
-                    f"{name} has {code:g}{f' in {at}' * (values.ndim < 3)}, far from the other values "
+                    f"{name} has {code:g}{where}, far from the other values "
                     f"({others.min():g} to {others.max():g}). It is used as it stands. If it is a code for a "
                     f"missing value, replace it with NaN, as read_csv(..., na_values=[{code:g}]) does.",
                     DataWarning,
@@ -87,4 +92,5 @@ def _is_far(code: float, count: int, others: np.ndarray) -> bool:
     # A rare species can be absent but for one or two shoals, and a percentage can be 0 but for a few 99s.
     if code > 0 and (low == high or (code < 100 and (count < 3 or (low == 0 and np.median(others) == 0)))):
         return False
-    return gap > _GAPS[kind][count > 1] * (high - low)
+    if_once, if_repeated = _GAPS[kind]
+    return gap > (if_repeated if count > 1 else if_once) * (high - low)

@@ -97,8 +97,8 @@ def _checked(table: Table, name: str, options: Reading, source: Any) -> Table:
     values: Any = table.values
     allowed = {flag: options.get(flag, False) for flag in ("allow_nan", "allow_inf")}
     check_finite(table, name, **allowed, remedy=options.get("if_missing"))
-    if not isinstance(source, Table):  # whose warnings have been given
-        # A sparse matrix's entries stand in no row or column, which a third axis says.
+    if not isinstance(source, Table):  # a `Table` was checked, and warned of, when it was made
+        # `warn_of_codes` names no row or column for three axes, which suits a sparse matrix's list of entries.
         warn_of_codes(
             values.data[:, None, None] if is_sparse(values) else values, name, table.rows, table.columns
         )
@@ -175,7 +175,8 @@ def check_finite(
     if len(first) > 2:
         where = f"position {first}"
     else:
-        column = first[1] if len(first) == 2 else 0 if table.columns else None
+        only_column = 0 if table.columns else None
+        column = first[1] if len(first) == 2 else only_column
         where = place(first[0], column, table.rows, table.columns)
     infinite = np.isinf(values[first])
     shown = str(values[first]).replace("nan", "NaN")

@@ -31,7 +31,7 @@ _R_CALL = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, _FROM_R))})\s*\(")
 
 
 class _Refusal(Exception):
-    """Ends the sentence that begins with the formula's text."""
+    """Why a formula is refused. `parse` puts "formula <text>" before the message."""
 
 
 def _check_size(count: int, most: int = MOST_TERMS) -> None:
@@ -62,7 +62,7 @@ def _product(multiply: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """A factor at a time, since formulaic would visit every sequence of that many terms."""
+    """Expand `(a + b)**n` by one product at a time. formulaic would visit every sequence of n terms."""
     if not re.fullmatch(r"[1-9]\d*", text := " + ".join(map(str, exponent))):
         raise _Refusal(
             f"has the power {text}, which is no order of interaction. For a power write I(x**{text})."

@@ -31,11 +31,9 @@ def scale_name(fit: Any, scale: str, sites: dict[str, Any]) -> str:
         return "expected count"
     if family.link != "logit":
         return "mean response"
-    return (
-        "expected proportion"
-        if not family.discrete
-        else "probability" + " of presence" * (not family.has_trials)
-    )
+    if not family.discrete:
+        return "expected proportion"
+    return "probability" if family.has_trials else "probability of presence"
 
 
 def check_replicates(boot: Any, fit: Any, level: float) -> None:
@@ -109,7 +107,7 @@ def memberships(fit: assam.Fit, *, ax: Axes | None = None) -> Axes:
     check_kind("fit", fit, assam.Fit)
     order = np.lexsort((-fit.posterior.max(axis=1), fit.archetype))
     named = len(order) <= _MOST_NAMED
-    ax = get_axes(ax, len(order) * named)
+    ax = get_axes(ax, len(order) if named else 0)
     edges = np.cumsum(np.c_[np.zeros(len(order)), fit.posterior[order]], axis=1).T
     # One outline an archetype, since thousands of species would be slow as bars.
     for k, colour in enumerate(colours(fit.n_archetypes)):

@@ -30,8 +30,9 @@ from jaxem.plot.style import (
 
 # The share of the space between two levels of a factor over which the groups are spread.
 _SPREAD = 0.6
-# Panels in a row, and the width and height of one in inches.
+# The most panels in a row.
 _MOST_ACROSS = 4
+# The width and height of a panel, in inches.
 _PANEL = (2.6, 2.3)
 
 
@@ -227,9 +228,8 @@ def _panels(ax: Any, count: int) -> np.ndarray:
     down = -(-count // _MOST_ACROSS)
     across = -(-count // down)
     size = _PANEL[0] * across + 0.6, _PANEL[1] * down + 0.4
-    axes = plt.subplots(down, across, figsize=size, sharey=True, squeeze=False, layout="constrained")[
-        1
-    ].ravel()
+    _, grid = plt.subplots(down, across, figsize=size, sharey=True, squeeze=False, layout="constrained")
+    axes = grid.ravel()
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]

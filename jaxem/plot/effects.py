@@ -18,7 +18,7 @@ from jaxem.plot.style import GREY, add_legend, count_along_x, get_axes, legend_l
 _MOST_ROWS = 30
 # Along the position axis, only this many of the largest coefficients are named.
 _NAMED_PEAKS = 5
-# The share of the axes' width and height that a name takes up.
+# The shares of the axes' width and of their height that a name takes up.
 _NAME_WIDTH = 0.14
 _NAME_HEIGHT = 0.06
 # The prior's plot goes down to a weight worth this many coefficients.
@@ -67,7 +67,7 @@ def coefficients(
     in_rows = top is not None or len(coef) <= _MOST_ROWS
     places = np.arange(len(shown))
     values = coef[shown]
-    ax = get_axes(ax, len(shown) * in_rows)
+    ax = get_axes(ax, len(shown) if in_rows else 0)
     points = np.array([values, places] if in_rows else [places, values])
     label = f"{100 * level:g}% {'credible' if boot is None else 'bootstrap'} interval"
     # Bars, not errors about the mean: a shrunken mean can lie outside its own interval.
@@ -104,10 +104,10 @@ def _typical_error(fit: Any, r: Any) -> float:
 
 def _name_peaks(ax: Axes, coef: np.ndarray, peaks: np.ndarray, names: list[str]) -> None:
     """Name the peaks that stand clear of zero and of the names before them."""
-    room = _NAME_HEIGHT * np.ptp(ax.get_ylim())
+    name_height = _NAME_HEIGHT * np.ptp(ax.get_ylim())
     named = []
-    for j in peaks[np.abs(coef[peaks]) > room]:
-        if all(abs(j - k) > _NAME_WIDTH * len(coef) or abs(coef[j] - coef[k]) > room for k in named):
+    for j in peaks[np.abs(coef[peaks]) > name_height]:
+        if all(abs(j - k) > _NAME_WIDTH * len(coef) or abs(coef[j] - coef[k]) > name_height for k in named):
             side = -1 if j > (1 - _NAME_WIDTH) * len(coef) else 1
             place: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "size": "small"}
             ax.annotate(plain(names[j]), (j, coef[j]), (7 * side, 0), textcoords="offset points", **place)
@@ -134,7 +134,7 @@ def prior(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
     ax.axhline(1 / count, color=GREY, linestyle="--", label=f"one coefficient in {count}")
     ticks = np.arange(0, len(sd), -(-len(sd) // _MOST_TICKS))
     labels = [f"{value:.2g}" for value in sd[ticks]]
-    ax.set_xticks(ticks, labels, rotation=45 * (max(map(len, labels)) > _LEVEL_LABEL))
+    ax.set_xticks(ticks, labels, rotation=45 if max(map(len, labels)) > _LEVEL_LABEL else 0)
     ax.set(
         ylim=(_LEAST_COUNT / count, 1.5), yscale="log", xlabel="sd of the component", ylabel="prior weight"
     )

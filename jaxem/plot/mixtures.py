@@ -85,7 +85,8 @@ def ellipses(
         raise ValueError(f"features must name two different columns, got {features!r}.")
     radius = np.sqrt(-2 * np.log1p(-check_level("level", level)))
     table = None if X is None else match_columns(X, "X", fit.feature_names, d)
-    points, labels = (None, None) if table is None else (table.values, fit.predict(table))
+    points = None if table is None else table.values
+    labels = None if table is None else fit.predict(table)
     ax = get_axes(ax)
     for k, (mean, covariance) in enumerate(zip(fit.means, fit.full_covariances, strict=True)):
         if points is not None:

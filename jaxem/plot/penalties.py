@@ -16,11 +16,11 @@ from jaxem.plot.style import CURVE_POINTS, GREY, add_legend, get_axes
 _GAMMA = 3.0
 # The default range, in standard errors: twice the threshold of a sparse prior.
 _STANDARD_ERRORS = 8.0
-# Strengths tried when matching a rival's curve; neighbours differ by under 2%.
+# Strengths tried when matching a standard penalty to the fit; neighbours differ by under 2%.
 _STRENGTHS = np.geomspace(1e-4, 1e3, 1001)
 
 
-class _Rival(NamedTuple):
+class _Penalty(NamedTuple):
     """A penalty ρ(b, λ) and the minimiser of ½(z − b)² + ρ, both for arguments of at least 0."""
 
     name: str
@@ -28,28 +28,28 @@ class _Rival(NamedTuple):
     penalise: Callable[..., np.ndarray]
 
 
-def _soft(z: np.ndarray, strength: Any) -> np.ndarray:
+def _soft_threshold(z: np.ndarray, strength: Any) -> np.ndarray:
     return np.maximum(z - strength, 0)
 
 
-def _firm(z: np.ndarray, strength: Any) -> np.ndarray:
-    return np.minimum(z, _soft(z, strength) / (1 - 1 / _GAMMA))
+def _firm_threshold(z: np.ndarray, strength: Any) -> np.ndarray:
+    return np.minimum(z, _soft_threshold(z, strength) / (1 - 1 / _GAMMA))
 
 
-def _concave(b: np.ndarray, strength: Any) -> np.ndarray:
+def _mcp(b: np.ndarray, strength: Any) -> np.ndarray:
     b = np.minimum(b, _GAMMA * strength)
     return strength * b - b**2 / (2 * _GAMMA)
 
 
-_RIVALS = (
-    _Rival("ridge", lambda z, strength: z / (1 + strength), lambda b, strength: strength * b**2 / 2),
-    _Rival("lasso", _soft, lambda b, strength: strength * b),
-    _Rival("MCP", _firm, _concave),
+_STANDARD_PENALTIES = (
+    _Penalty("ridge", lambda z, strength: z / (1 + strength), lambda b, strength: strength * b**2 / 2),
+    _Penalty("lasso", _soft_threshold, lambda b, strength: strength * b),
+    _Penalty("MCP", _firm_threshold, _mcp),
 )
 
 
 class _Curves:
-    """One response's curves for its median column. Rivals work in that column's standard errors."""
+    """One response's curves for its median column. The standard penalties are in units of its standard error."""
 
     def __init__(self, fit: mrash.Fit, limit: float | None, response: Any) -> None:
         check_kind("fit", fit, mrash.Fit)
@@ -64,12 +64,12 @@ class _Curves:
         self.scores = np.abs(self.points) / self.error
         self.shrunk = fit.shrinkage(self.points, w=self.w)[self.r]
 
-    def rivals(self) -> Iterator[tuple[_Rival, float, dict[str, Any]]]:
-        """Each rival, the strength at which it shrinks most like the fit, and the style of its line."""
-        for k, (rival, dashes) in enumerate(zip(_RIVALS, (":", "-.", "--"), strict=True), 1):
-            misfit = rival.shrink(self.scores, _STRENGTHS[:, None]) - np.abs(self.shrunk) / self.error
-            style = {"color": f"C{k}", "linestyle": dashes, "label": rival.name}
-            yield rival, _STRENGTHS[np.argmin((misfit**2).sum(axis=1))], style
+    def standard_penalties(self) -> Iterator[tuple[_Penalty, float, dict[str, Any]]]:
+        """Each standard penalty, the strength at which it shrinks most like the fit, and the style of its line."""
+        for k, (standard, dashes) in enumerate(zip(_STANDARD_PENALTIES, (":", "-.", "--"), strict=True), 1):
+            misfit = standard.shrink(self.scores, _STRENGTHS[:, None]) - np.abs(self.shrunk) / self.error
+            style = {"color": f"C{k}", "linestyle": dashes, "label": standard.name}
+            yield standard, _STRENGTHS[np.argmin((misfit**2).sum(axis=1))], style
 
 
 def shrinkage(
@@ -88,8 +88,8 @@ def shrinkage(
     ax = get_axes(ax)
     z = curves.points
     ax.plot(z, curves.shrunk, color="C0", linewidth=2.5, label="Mr.ASH")
-    for rival, strength, style in curves.rivals():
-        ax.plot(z, np.sign(z) * curves.error * rival.shrink(curves.scores, strength), **style)
+    for standard, strength, style in curves.standard_penalties():
+        ax.plot(z, np.sign(z) * curves.error * standard.shrink(curves.scores, strength), **style)
     ax.plot(z, z, color=GREY, linewidth=0.8, zorder=0, label="no shrinkage")
     ax.set(xlabel="least squares estimate", ylabel="shrunken estimate")
     add_legend(ax)
@@ -107,8 +107,8 @@ def penalty(
     ax = get_axes(ax)
     values = fit.penalty(curves.points, w=curves.w)[curves.r]
     ax.plot(curves.points, values - values[CURVE_POINTS // 2], color="C0", linewidth=2.5, label="Mr.ASH")
-    for rival, strength, style in curves.rivals():
-        ax.plot(curves.points, curves.sigma2 * rival.penalise(curves.scores, strength), **style)
+    for standard, strength, style in curves.standard_penalties():
+        ax.plot(curves.points, curves.sigma2 * standard.penalise(curves.scores, strength), **style)
     ax.set(xlabel="coefficient", ylabel="penalty")
     add_legend(ax)
     return ax

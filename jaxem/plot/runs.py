@@ -22,7 +22,9 @@ def _objective(fit: Any) -> str:
         raise TypeError(
             f"fit must be a fit or an em.Result, got {getattr(fit, '_kind', type(fit).__name__)}."
         )
-    return "ELBO" if hasattr(fit, "elbo") else "minus inertia" if hasattr(fit, "inertia") else "objective"
+    if hasattr(fit, "elbo"):
+        return "ELBO"
+    return "minus inertia" if hasattr(fit, "inertia") else "objective"
 
 
 def trace(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:

@@ -25,8 +25,9 @@ from jaxem.plot.style import (
 
 # Beyond this many points, a vector file stores them as a bitmap.
 _MOST_VECTOR_POINTS = 5000
-# The share of a map that its dots cover, and the limits of one dot's area in square points.
+# The share of a map that its dots cover.
 _MAP_INK = 0.25
+# The limits of one dot's area, in square points.
 _DOT_AREAS = (2, 70)
 # A map is at most this many times as long as it is broad.
 _MOST_ELONGATED = 5

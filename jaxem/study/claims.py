@@ -25,11 +25,11 @@ if sys.platform != "win32":
     import fcntl
     import resource
 
-# A byte's flags. The bits above them count the processes that died while they ran the replicate.
-_TAKEN = 1
-_RUNNING = 2
-_ON_TRIAL = 4
-_DEATH = 8
+# The flags in a replicate's byte.
+_TAKEN = 1  # some process has claimed it
+_RUNNING = 2  # it is being computed
+_ALONE = 4  # it is all that its process is computing
+_DEATH = 8  # the bits from here up count the processes that died while they ran it
 # A death counts against every replicate in progress, and Slurm's time limit kills too. So a batch is tried again
 # as it was, and only then split. A replicate is fatal once a process has died on it alone, and not for the first time.
 ONCE = 1
@@ -47,7 +47,7 @@ class Claims:
         return groups(replicates, size)
 
     @contextlib.contextmanager
-    def running(self, cell: Cell, batch: np.ndarray, on_trial: bool = False) -> Iterator[None]:
+    def running(self, cell: Cell, batch: np.ndarray, alone: bool = False) -> Iterator[None]:
         """Leave a record if the process dies within this block."""
         yield
 
@@ -57,12 +57,12 @@ class Claims:
     def reclaim(self, cell: Cell, replicates: np.ndarray, still_missing: Callable[[], np.ndarray]) -> None:
         """Free those of `replicates` that were abandoned. `still_missing` must read the folder afresh."""
 
-    def look(self, cell: Cell, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def inspect(self, cell: Cell, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each replicate, whether it is free, and the deaths that count against it."""
         return np.ones(len(replicates), bool), np.zeros(len(replicates), np.uint8)
 
     def can_hold(self, cell: Cell) -> bool:
-        """Whether there is room for a claim in this cell, beside those that are held."""
+        """Whether this cell can be claimed without passing the limit on open files."""
         return True
 
     def close(self) -> None:
@@ -117,13 +117,13 @@ def _runs(replicates: np.ndarray) -> list[np.ndarray]:
 
 
 _ledgers: dict[Path, _Ledger] = {}
-_turn = threading.RLock()
+_ledgers_lock = threading.RLock()
 
 
 @contextlib.contextmanager
 def _open(path: Path) -> Iterator[_Ledger]:
     """A ledger, for this thread alone. It stays open afterwards while it has users."""
-    with _turn:
+    with _ledgers_lock:
         if path not in _ledgers:
             _ledgers[path] = _Ledger(path)
         ledger = _ledgers[path]
@@ -150,7 +150,8 @@ class _SharedClaims(Claims):
             if ((states := ledger.read(batch)) & _TAKEN).any():
                 ledger.unlock(batch)
                 return False
-            ledger.users += cell.name not in self._held
+            if cell.name not in self._held:
+                ledger.users += 1
             self._held.setdefault(cell.name, set()).update(batch.tolist())
             ledger.write(batch, states | _TAKEN)
             return True
@@ -162,17 +163,17 @@ class _SharedClaims(Claims):
             if self._take(cell, batch):
                 yield batch
             elif len(replicates):
-                is_free, _ = self.look(cell, replicates[:_LOOK_AHEAD])
+                is_free, _ = self.inspect(cell, replicates[:_LOOK_AHEAD])
                 replicates = replicates[is_free.argmax() if is_free.any() else len(is_free) :]
 
     @contextlib.contextmanager
-    def running(self, cell: Cell, batch: np.ndarray, on_trial: bool = False) -> Iterator[None]:
+    def running(self, cell: Cell, batch: np.ndarray, alone: bool = False) -> Iterator[None]:
         with _open(self._folder / cell.name) as ledger:
             before = ledger.read(batch)
-            ledger.write(batch, before | _RUNNING | (_ON_TRIAL * on_trial))
+            ledger.write(batch, before | _RUNNING | (_ALONE if alone else 0))
         try:
             yield
-            before = np.full_like(before, _TAKEN)  # it has cleared its name
+            before = np.full_like(before, _TAKEN)  # it finished, so earlier deaths no longer count against it
         finally:
             with _open(self._folder / cell.name) as ledger:
                 ledger.write(batch, before)
@@ -190,7 +191,7 @@ class _SharedClaims(Claims):
                     ledger.users -= 1
 
     def reclaim(self, cell: Cell, replicates: np.ndarray, still_missing: Callable[[], np.ndarray]) -> None:
-        taken = replicates[~self.look(cell, replicates)[0]]
+        taken = replicates[~self.inspect(cell, replicates)[0]]
         if not len(taken):
             return
         with _open(self._folder / cell.name) as ledger:
@@ -202,13 +203,13 @@ class _SharedClaims(Claims):
                     states = ledger.read(abandoned)
                     deaths = states // _DEATH
                     deaths = np.where(states & _RUNNING, np.minimum(deaths + 1, TWICE), deaths)
-                    ledger.write(abandoned, np.where(states & _ON_TRIAL, FATAL, deaths) * _DEATH)
+                    ledger.write(abandoned, np.where(states & _ALONE, FATAL, deaths) * _DEATH)
             finally:
                 ledger.unlock(locked)
 
-    def look(self, cell: Cell, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def inspect(self, cell: Cell, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (self._folder / cell.name).exists():
-            return super().look(cell, replicates)
+            return super().inspect(cell, replicates)
         with _open(self._folder / cell.name) as ledger:
             states = ledger.read(replicates)
         return states & _TAKEN == 0, states // _DEATH

@@ -150,7 +150,7 @@ def _simulate(
     trials: Any,
 ) -> Community:
     n_sites, n_species, n_archetypes, n_covariates = shape
-    # Each call of a generator is slow to compile, so each serves two purposes.
+    # Each call of jax.random is slow to compile, so one call draws both coef and X, and one both order and share.
     keys = jax.random.split(key, 3)
     coef, X = jnp.split(jax.random.normal(keys[0], (n_archetypes + n_sites, n_covariates)), [n_archetypes])
     coef *= effect_size / n_covariates**0.5
@@ -167,9 +167,8 @@ def _simulate(
         return family.mean(eta).mean(axis=0)
 
     def halve(step: Array, intercept: Array) -> Array:
-        return intercept + jnp.where(expected(intercept) < target, 1, -1) * _INTERCEPT_RANGE * 0.5 ** (
-            step + 1
-        )
+        direction = jnp.where(expected(intercept) < target, 1, -1)
+        return intercept + direction * _INTERCEPT_RANGE * 0.5 ** (step + 1)
 
     intercept = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.zeros(n_species))
     return Community(

@@ -18,7 +18,7 @@ from jax.extend import core
 from jaxem.base.messages import listed
 from jaxem.em.runtime.tracing import parts
 from jaxem.errors import DataWarning, warn
-from jaxem.study.fingerprint.walk import SHARED_GENERATORS, Survey
+from jaxem.study.fingerprint.walk import SHARED_GENERATORS, Dependencies
 
 _REMEDY = (
     "Draw with jax.random from key, or seed a generator from it inside the function: "
@@ -27,9 +27,9 @@ _REMEDY = (
 # Two traces can agree by chance on a discrete draw. Where code makes an unseeded generator, this many must.
 _TRACES_IF_UNSEEDED = 20
 # Another thread may use a shared generator during one trace, but hardly during this many in a row.
-_TRACES_IF_MOVING = 5
+_TRACES_IF_STATE_CHANGES = 5
 
-# A cell that seeds a shared generator must not meet another's draws. Tracing holds the interpreter anyway.
+# A cell that seeds a shared generator must not meet another's draws. Tracing holds the GIL, so little is lost.
 _tracing = threading.RLock()
 
 
@@ -37,11 +37,13 @@ class HostDrawsError(ValueError):
     """The function draws outside JAX, so its replicates cannot be lanes."""
 
 
-def trace_steadily(trace: Callable[[], core.ClosedJaxpr], function: Callable[..., Any]) -> core.ClosedJaxpr:
+def trace_deterministic(
+    trace: Callable[[], core.ClosedJaxpr], function: Callable[..., Any]
+) -> core.ClosedJaxpr:
     """What `trace` gives, if it gives the same every time. Each call of it must trace `function` afresh."""
-    survey = Survey(function, data=False)
-    with _tracing if survey.seeds or survey.generators else contextlib.nullcontext():
-        generators = list(dict.fromkeys([*SHARED_GENERATORS, *survey.generators]))
+    dependencies = Dependencies(function, data=False)
+    with _tracing if dependencies.seeds or dependencies.generators else contextlib.nullcontext():
+        generators = list(dict.fromkeys([*SHARED_GENERATORS, *dependencies.generators]))
         before = _states(generators)
         first = trace()
         states = _states(generators)
@@ -54,15 +56,17 @@ def trace_steadily(trace: Callable[[], core.ClosedJaxpr], function: Callable[...
             previous = states
             states = _states(generators)
             n_moves = n_moves + 1 if states != previous else 0
-            if not is_same or n_moves == _TRACES_IF_MOVING:
+            if not is_same or n_moves == _TRACES_IF_STATE_CHANGES:
                 raise HostDrawsError(
                     "function computes something else at each call with one key, as when it draws from "
                     "numpy.random or reads a clock. As lanes, all replicates would share one such value. "
                     f"{_REMEDY} The second way needs traceable=False, as does any other use of NumPy's numbers."
                 )
-            if not n_moves and (n_traces >= _TRACES_IF_UNSEEDED or not survey.makes_unseeded_generator):
+            if not n_moves and (n_traces >= _TRACES_IF_UNSEEDED or not dependencies.makes_unseeded_generator):
                 break
-    if not survey.seeds and (labels := [survey.generators[g] for g in moved if g in survey.generators]):
+    if not dependencies.seeds and (
+        labels := [dependencies.generators[g] for g in moved if g in dependencies.generators]
+    ):
         warn(
             f"function drew from {listed(labels)} at its first call only, as code under jax.jit or a cache does. "
             f"All replicates share those numbers, so their spread leaves that source out. {_REMEDY}",
@@ -73,10 +77,10 @@ def trace_steadily(trace: Callable[[], core.ClosedJaxpr], function: Callable[...
 
 def warn_of_repeats(function: Callable[..., Any], occasion: str) -> None:
     """Warn if `function` has a generator of its own, which starts afresh on `occasion`."""
-    survey = Survey(function, data=False)
-    if survey.generators and not survey.seeds:
+    dependencies = Dependencies(function, data=False)
+    if dependencies.generators and not dependencies.seeds:
         warn(
-            f"function can draw from {listed(dict.fromkeys(survey.generators.values()))}, which key does not "
+            f"function can draw from {listed(dict.fromkeys(dependencies.generators.values()))}, which key does not "
             f"seed. {occasion}, its numbers can repeat, and replicates with them. {_REMEDY}",
             DataWarning,
         )

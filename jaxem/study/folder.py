@@ -79,7 +79,7 @@ class Folder:
                 self.has_written = True
         _write(self.parts / name, content)
 
-    def settle(self) -> None:
+    def record_changes(self) -> None:
         """Record what a run that added rows has changed among the things that its function reads."""
         if self.has_written and self._manifest is not None:
             self._update(self._identity.after_run(self._manifest))

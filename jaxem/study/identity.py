@@ -7,7 +7,7 @@ from typing import Any
 from jaxem.base.messages import listed
 from jaxem.study.fingerprint.first_format import first_fingerprint
 from jaxem.study.fingerprint.origins import versions
-from jaxem.study.fingerprint.walk import CODE, Survey
+from jaxem.study.fingerprint.walk import CODE, Dependencies
 
 Manifest = dict[str, Any]
 
@@ -30,22 +30,26 @@ class Identity:
     def __init__(self, function: Callable[..., Any], name: str | None, options: dict[str, Any]) -> None:
         self._function = function
         self._options = options
-        self._survey = Survey(function) if name is None else None
-        self._name = self._survey.name if self._survey else str(name)
+        self._dependencies = Dependencies(function) if name is None else None
+        self._name = self._dependencies.name if self._dependencies else str(name)
 
     def manifest(self) -> Manifest:
         """The record of this study."""
         record = {"function": self._name, **self._options}
-        if survey := self._survey:
-            record |= {"reads": survey.hashes, "files": survey.files, "versions": versions(survey.libraries)}
+        if dependencies := self._dependencies:
+            record |= {
+                "reads": dependencies.hashes,
+                "files": dependencies.files,
+                "versions": versions(dependencies.libraries),
+            }
         return record
 
     def after_run(self, theirs: Manifest) -> Manifest:
         """A folder's manifest once this study has added rows to it."""
-        if not self._survey:
+        if not self._dependencies:
             return theirs
         # An estimator that the function refits, say, is the same estimator to the next call.
-        now = Survey(self._function)
+        now = Dependencies(self._function)
         record = self.manifest() | theirs
         first = record["reads"] | record["files"]
         left = {label: new for label, new in (now.hashes | now.files).items() if new != first.get(label)}
@@ -68,38 +72,38 @@ class Identity:
 
     def doubts(self, theirs: Manifest) -> list[str]:
         """What may have changed unseen since the rows of a folder that is not refused were written."""
-        if not (survey := self._survey):
+        if not (dependencies := self._dependencies):
             return []
         found = []
         if "reads" not in theirs:
-            if survey.deep:
-                found.append(f"an earlier jaxem kept no full record of {listed(sorted(survey.deep))}")
-        elif changed := _changed(survey.hashes, theirs["reads"], theirs):
+            if dependencies.deep:
+                found.append(f"an earlier jaxem kept no full record of {listed(sorted(dependencies.deep))}")
+        elif changed := _changed(dependencies.hashes, theirs["reads"], theirs):
             found.append(f"the function itself writes to {listed(changed)}, whose contents differ")
-        if survey.opaque:
-            found.append(f"the state of {listed(sorted(survey.opaque))} cannot be compared")
-        if changed := _changed(survey.files, theirs.get("files", {}), theirs):
+        if dependencies.opaque:
+            found.append(f"the state of {listed(sorted(dependencies.opaque))} cannot be compared")
+        if changed := _changed(dependencies.files, theirs.get("files", {}), theirs):
             found.append(f"the function names the file {listed(changed)}, whose contents differ")
         if upgrades := self._upgrades(theirs):
             found.append(f"they were computed under {upgrades}")
         return found
 
     def _how_function_differs(self, theirs: Manifest) -> str | None:
-        survey = self._survey
-        if survey and "reads" in theirs:
-            changed = _changed(survey.hashes, theirs["reads"], theirs)
-            edited = [label for label in changed if label not in survey.written]
+        dependencies = self._dependencies
+        if dependencies and "reads" in theirs:
+            changed = _changed(dependencies.hashes, theirs["reads"], theirs)
+            edited = [label for label in changed if label not in dependencies.written]
             if CODE in edited:
                 return "in its code or in the arguments bound to it"
             return f"in {listed(edited)}, which it reads" if edited else None
         name = str(theirs.get("function"))
-        may_be_first_format = survey is not None and re.fullmatch("[0-9a-f]{16}", name)
+        may_be_first_format = dependencies is not None and re.fullmatch("[0-9a-f]{16}", name)
         if name == self._name or (may_be_first_format and name == first_fingerprint(self._function)):
             return None
         return "in its code, in a value that it reads, or in the name= given to it"
 
     def _upgrades(self, theirs: Manifest) -> str:
-        ours = versions(self._survey.libraries) if self._survey else {}
+        ours = versions(self._dependencies.libraries) if self._dependencies else {}
         pairs: Iterable[tuple[str, str]] = theirs.get("versions", {}).items()
         return ", ".join(
             f"{name} {old} (not {ours[name]})" for name, old in pairs if ours.get(name, old) != old

@@ -43,7 +43,7 @@ class _Queue:
 
     def free(self) -> np.ndarray:
         """Whether each replicate is still unclaimed."""
-        return self.session.claims.look(self.cell, self.replicates)[0]
+        return self.session.claims.inspect(self.cell, self.replicates)[0]
 
     def take(self) -> tuple[Program, np.ndarray] | None:
         with self._lock:
@@ -77,13 +77,13 @@ class _Budget:
                 self._changed.notify_all()
 
 
-def _try_suspects(session: Session, work: Work, deaths: int) -> None:
+def _retry_after_death(session: Session, work: Work, deaths: int) -> None:
     """Run replicates that were in progress when a process died, so that another death points at the cause."""
     device = local_devices()[0]
     for cell, replicates in work:
         program = make_program(session.study, cell)
         for batch in session.claims.batches(cell, replicates, program.width if deaths == ONCE else 1):
-            with session.claims.running(cell, batch, on_trial=len(batch) == 1):
+            with session.claims.running(cell, batch, alone=len(batch) == 1):
                 rows = program.run(batch, device)
             session.keep(cell, [rows])
             session.bar.update(len(batch))
@@ -92,7 +92,7 @@ def _try_suspects(session: Session, work: Work, deaths: int) -> None:
 def run_here(session: Session, work: Work, deaths: int) -> None:
     """Run what no other process takes of `work`, against which `deaths` deaths count."""
     if deaths:
-        return _try_suspects(session, work, deaths)
+        return _retry_after_death(session, work, deaths)
     study = session.study
     began = time.monotonic()
     devices = local_devices()
@@ -136,7 +136,7 @@ def run_here(session: Session, work: Work, deaths: int) -> None:
                 queue = untouched.popleft()
             except IndexError:
                 break
-            if queue.free().all():  # and so do processes
+            if queue.free().all():  # otherwise another process has begun this cell
                 drain(queue, device, cancelled)
         for queue in queues:
             drain(queue, device, cancelled)

@@ -15,7 +15,7 @@ from jaxem.frontend.convert import is_pandas
 
 def rmse(truth: ArrayLike, estimate: ArrayLike) -> Float[Array, ""]:
     """The root mean squared difference between two arrays of one shape."""
-    truth, estimate = _pair(truth=truth, estimate=estimate)
+    truth, estimate = _same_shape(truth=truth, estimate=estimate)
     return jnp.sqrt(jnp.mean((truth.astype(float) - estimate.astype(float)) ** 2))
 
 
@@ -56,7 +56,7 @@ def power(coef: ArrayLike, selected: ArrayLike) -> Float[Array, ""]:
         coef: The true coefficients.
         selected: A mask such as `pip > 0.95`, or sparse estimates, whose non-zeros count as selected.
     """
-    real, found = _pair(coef=coef, selected=selected)
+    real, found = _same_shape(coef=coef, selected=selected)
     return _unless_nan(_share(real.astype(bool) & found.astype(bool), real.astype(bool)), real, found)
 
 
@@ -65,7 +65,7 @@ def false_discovery_rate(coef: ArrayLike, selected: ArrayLike) -> Float[Array, "
 
     Its mean over replicates estimates the FDR. The arguments are those of `power`.
     """
-    real, found = _pair(coef=coef, selected=selected)
+    real, found = _same_shape(coef=coef, selected=selected)
     return _unless_nan(_share(found.astype(bool) & ~real.astype(bool), found.astype(bool)), real, found)
 
 
@@ -76,12 +76,12 @@ def adjusted_rand_index(truth: ArrayLike, labels: ArrayLike) -> Float[Array, ""]
         truth: Each item's true group, as a number.
         labels: Each item's estimated group, such as `fit.posterior.argmax(axis=1)`.
     """
-    truth, labels = _pair(truth=truth, labels=labels)
+    truth, labels = _same_shape(truth=truth, labels=labels)
     if truth.ndim != 1:
         raise ValueError(f"truth and labels must have one label an item, but their shape is {truth.shape}.")
-    both = _pairs(truth, labels)
-    in_truth = _pairs(truth)
-    in_labels = _pairs(labels)
+    both = _count_pairs(truth, labels)
+    in_truth = _count_pairs(truth)
+    in_labels = _count_pairs(labels)
     total = len(truth) * (len(truth) - 1) / 2
     by_chance = in_truth * in_labels / max(total, 1)
     same = (both == in_truth) & (both == in_labels)
@@ -128,8 +128,8 @@ def match_archetypes(truth: ArrayLike, coef: ArrayLike) -> Int[Array, " K"]:
 
 def coverage(truth: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Float[Array, ""]:
     """The share of the true values that lie within their intervals, ends included."""
-    _, lower = _pair(truth=truth, lower=lower)
-    truth, upper = _pair(truth=truth, upper=upper)
+    _, lower = _same_shape(truth=truth, lower=lower)
+    truth, upper = _same_shape(truth=truth, upper=upper)
     return _unless_nan(((lower <= truth) & (truth <= upper)).mean(dtype=float), truth, lower, upper)
 
 
@@ -137,7 +137,7 @@ def _as_array(value: Any) -> Array:
     return jnp.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
 
 
-def _pair(**arrays: Any) -> tuple[Array, Array]:
+def _same_shape(**arrays: Any) -> tuple[Array, Array]:
     """Two arrays of one shape. Broadcasting (n,) against (n, 1) would give a wrong number silently."""
     (name, first), (other, second) = arrays.items()
     for axis in ("index", "columns"):
@@ -170,7 +170,7 @@ def _share(part: Array, whole: Array) -> Array:
     return part.sum(dtype=float) / jnp.maximum(whole.sum(dtype=float), 1)
 
 
-def _pairs(*groupings: Array) -> Array:
+def _count_pairs(*groupings: Array) -> Array:
     """The pairs of items that are together in every grouping: once sorted, each item's equals before it."""
     ordered = jnp.stack(jax.lax.sort(groupings, num_keys=len(groupings)))
     position = jnp.arange(ordered.shape[1])

@@ -22,7 +22,7 @@ from jaxem.em.runtime.compiling import Target, program_for
 from jaxem.em.runtime.memory import budget_bytes, check_fits, device_budget, format_bytes
 from jaxem.em.runtime.outline import arrays_of, without_values
 from jaxem.em.runtime.tracing import Traced
-from jaxem.study.draws import trace_steadily
+from jaxem.study.draws import trace_deterministic
 from jaxem.study.grid import Cell, cell_key, groups
 from jaxem.study.rows import OutputError, Rows, check_outputs, error_rows, join, make_rows
 
@@ -75,7 +75,7 @@ class LaneProgram:
         self.cell = cell
         self.key = study.key_of(cell)
         self.names: list[str] = []
-        self.traced = trace_steadily(self._trace, study.function)
+        self.traced = trace_deterministic(self._trace, study.function)
         self.lane_bytes = lane_bytes(self.traced.jaxpr, [True])
         widest = widest_batch(self.lane_bytes, study.budget - count_bytes(self.traced.consts))
         self.width = 1 << (widest.bit_length() - 1)
@@ -94,7 +94,7 @@ class LaneProgram:
         return [jnp.asarray(value) for value in outputs.values()]
 
     def _compile(self, device: Any, width: int) -> tuple[int, Callable[..., Any]]:
-        """The widest batch up to `width` whose need, by the compiler's count, is within the budget."""
+        """The widest batch up to `width` whose memory, by the compiler's count, is within the budget."""
         jaxpr = self.traced.jaxpr
 
         def batch(consts: list[Any], key: Any, replicates: Any) -> list[Any]:
@@ -112,14 +112,16 @@ class LaneProgram:
         arrays = [*traced.consts, *arrays_of(shared)]
         program = program_for(traced, [*arrays_of(shared), numbers], Target((device,)))
         if (memory := program.compiled.memory_analysis()) is not None:
-            own = memory.temp_size_in_bytes
-            room = self.study.budget - memory.argument_size_in_bytes
-            if own > room and width > 1:
-                return self._compile(device, 1 << (max(width * room // max(own, 1), 1).bit_length() - 1))
+            temporary = memory.temp_size_in_bytes
+            available = self.study.budget - memory.argument_size_in_bytes
+            if temporary > available and width > 1:
+                return self._compile(
+                    device, 1 << (max(width * available // max(temporary, 1), 1).bit_length() - 1)
+                )
             detail = f"one replicate of the cell {self.cell.settings}, whose largest array is"
             detail += f" {format_bytes(self.lane_bytes)}"
             check_fits(
-                own + memory.argument_size_in_bytes, self.study.budget, detail, "simulate smaller data"
+                temporary + memory.argument_size_in_bytes, self.study.budget, detail, "simulate smaller data"
             )
         return width, lambda numbers: program([*arrays, numbers])
 
@@ -143,7 +145,7 @@ Program = HostProgram | LaneProgram
 
 
 def make_program(study: Study, cell: Cell) -> Program:
-    """Lanes if the function traces steadily in this cell. If not, a plain call works or shows the real error."""
+    """Lanes if every trace of the function agrees. If not, a plain call works or shows the real error."""
     if study.traceable is not False:
         check_precision(np.float64 if study.x64 else np.float32)
         try:

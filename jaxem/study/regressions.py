@@ -17,7 +17,7 @@ from jaxem.study.arguments import check_size, warn_if_idle
 _DESIGNS = ("independent", "equicorrelated", "genotypes")
 _NOISES = ("normal", "uniform", "laplace", "t")
 _EFFECTS = (*_NOISES, "constant")
-# The defaults, as in those experiments.
+# The default correlation and degrees of freedom, as in Kim and others' experiments.
 _CORRELATION = 0.95
 _DF = 4
 

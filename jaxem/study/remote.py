@@ -34,8 +34,8 @@ _HOPELESS = 8
 class _Task(NamedTuple):
     cell: Cell
     replicates: np.ndarray
-    is_question: bool = False  # it only asks how many lanes a worker has
-    on_trial: bool = False  # it runs while no other does
+    counts_lanes: bool = False  # it only asks how many lanes a worker has
+    alone: bool = False  # it runs while no other does
 
 
 class Dispatcher:
@@ -47,9 +47,9 @@ class Dispatcher:
         self._call = uuid.uuid4().hex
         self._running: dict[Future, tuple[_Task, Executor]] = {}
         self._claimed = deque[_Task]()
-        self._accused = deque[_Task]()
+        self._to_run_alone = deque[_Task]()
         self._cells = deque[tuple[Cell, Iterator[np.ndarray]]]()
-        self._n_accused = Counter[str]()
+        self._n_lost = Counter[str]()
         self._has_rows = set[str]()
         self._size = 0
 
@@ -57,14 +57,14 @@ class Dispatcher:
         """Run what no other process takes of `work`. Earlier deaths need no care, since only workers die here."""
         share = count_replicates(work) // _TASKS
         self._size = self._session.chunk_size or int(np.clip(1 << share.bit_length(), *_TASK_LIMITS))
-        questions = deque(_Task(cell, replicates, is_question=True) for cell, replicates in work)
-        while self._session.study.traceable is False and questions:
-            self._cut(questions.popleft(), 1)
+        uncounted = deque(_Task(cell, replicates, counts_lanes=True) for cell, replicates in work)
+        while self._session.study.traceable is False and uncounted:
+            self._split_cell(uncounted.popleft(), 1)
         while True:
-            while len(self._running) < _IN_FLIGHT and (task := self._next(questions)):
+            while len(self._running) < _IN_FLIGHT and (task := self._next(uncounted)):
                 self._send(task)
-            if not self._running and self._accused:
-                self._send(self._accused.popleft())
+            if not self._running and self._to_run_alone:
+                self._send(self._to_run_alone.popleft())
             if not self._running:
                 return
             done = wait(self._running, return_when=FIRST_COMPLETED).done
@@ -78,11 +78,11 @@ class Dispatcher:
         if isinstance(self._executor, SeparateProcesses):
             self._executor.shutdown(cancel_futures=True)
 
-    def _cut(self, task: _Task, n_lanes: int) -> None:
+    def _split_cell(self, task: _Task, n_lanes: int) -> None:
         size = n_lanes * max(self._size // n_lanes, 1)
         self._cells.append((task.cell, self._session.claims.batches(task.cell, task.replicates, size)))
 
-    def _next(self, questions: deque[_Task]) -> _Task | None:
+    def _next(self, uncounted: deque[_Task]) -> _Task | None:
         if self._claimed:
             return self._claimed.popleft()
         while self._cells:
@@ -92,14 +92,14 @@ class Dispatcher:
             if (chunk := next(chunks, None)) is not None:
                 return _Task(cell, chunk)
             self._cells.popleft()
-        return questions.popleft() if questions else None
+        return uncounted.popleft() if uncounted else None
 
     def _send(self, task: _Task) -> None:
         name = task.cell.name
         arguments = (self._call, self._session.study, task.cell)
-        if task.is_question:
+        if task.counts_lanes:
             future = self._submit(worker.count_lanes, *arguments)
-        elif self._is_hopeless(name) and not task.on_trial:
+        elif self._is_hopeless(name) and not task.alone:
             return self._give_up(task)
         else:
             future = self._submit(worker.compute, *arguments, task.replicates)
@@ -115,8 +115,8 @@ class Dispatcher:
 
     def _receive(self, future: Future, task: _Task, executor: Executor) -> None:
         if not is_loss(error := future.exception()):
-            if task.is_question:
-                return self._cut(task, future.result())
+            if task.counts_lanes:
+                return self._split_cell(task, future.result())
             self._has_rows.add(task.cell.name)
             return self._keep(task, future.result())
         if isinstance(error, BrokenExecutor) and not isinstance(executor, SeparateProcesses):
@@ -124,25 +124,24 @@ class Dispatcher:
             if executor is self._executor:
                 self._replace_pool(task, error)
             self._claimed.append(task)
-        elif task.is_question:
-            self._cut(task, 1)
-        elif task.on_trial:
+        elif task.counts_lanes:
+            self._split_cell(task, 1)
+        elif task.alone:
             self._keep(task, [error_rows(task.replicates, WorkerLost.of(task.cell, task.replicates[0]))])
         elif len(task.replicates) > 1:
             pieces = np.array_split(task.replicates, min(_PIECES, len(task.replicates)))
             self._claimed.extendleft(_Task(task.cell, piece) for piece in reversed(pieces))
-            if (
-                task.cell.name not in self._has_rows
-            ):  # if every task of the cell kills, the pieces show it soonest
+            # If every replicate of the cell kills its worker, the small pieces show that soonest.
+            if task.cell.name not in self._has_rows:
                 self._claimed.extend(self._withdraw(task.cell, longer_than=len(pieces[0])))
-        else:  # a neighbour on its worker may be to blame
-            self._accused.append(task._replace(on_trial=True))
-            self._n_accused[task.cell.name] += 1
+        else:  # another task on the same worker may have killed it, so try this one alone
+            self._to_run_alone.append(task._replace(alone=True))
+            self._n_lost[task.cell.name] += 1
             if self._is_hopeless(task.cell.name):
                 self._claimed.extend(self._withdraw(task.cell, longer_than=0))
 
     def _is_hopeless(self, name: str) -> bool:
-        return self._n_accused[name] >= _HOPELESS and name not in self._has_rows
+        return self._n_lost[name] >= _HOPELESS and name not in self._has_rows
 
     def _withdraw(self, cell: Cell, longer_than: int) -> list[_Task]:
         """Take back those of a cell's tasks that can still be cancelled."""

@@ -143,7 +143,7 @@ def run(
         warn_of_repeats(function, "As each worker gets a copy")
     with contextlib.ExitStack() as stack:
         if folder is not None:
-            stack.callback(folder.settle)
+            stack.callback(folder.record_changes)
         # Under `jax.distributed` a fit is the joint work of all processes, so they must keep to the same replicate.
         claims = open_claims(store.claims_path if work and jax.process_count() == 1 else None)
         stack.callback(claims.close)

@@ -36,20 +36,19 @@ class Session:
             self.claims.release(cell, np.concatenate([block["replicate"] for block in blocks]))
 
     def complete(self, work: Work, n_replicates: int, run: Callable[[Work, int], None]) -> None:
-        """Call `run(work, deaths)` on what is free until `work` is done. Replicates that may kill go last."""
+        """Call `run(work, deaths)` on what is free until `work` is done. Those that may crash go last."""
         pause = _PAUSES[0]
         while work:
             by_deaths: dict[int, Work] = {}
             for cell, missing in work:
                 self.claims.reclaim(cell, missing, lambda cell=cell: self._missing([cell], n_replicates)[0])
-                is_free, deaths = self.claims.look(cell, missing)
+                is_free, deaths = self.claims.inspect(cell, missing)
                 for count in np.unique(deaths[is_free]).tolist():
                     by_deaths.setdefault(count, []).append((cell, missing[is_free & (deaths == count)]))
             for cell, fatal in by_deaths.pop(FATAL, []):
-                self._name(cell, fatal)
-            if (
-                deaths := next((count for count in (0, ONCE, TWICE) if count in by_deaths), None)
-            ) is not None:
+                self._record_fatal(cell, fatal)
+            deaths = next((count for count in (0, ONCE, TWICE) if count in by_deaths), None)
+            if deaths is not None:
                 run(by_deaths[deaths], deaths)
             before = work
             cells = [cell for cell, _ in work if len(self.store.missing(cell, n_replicates))]
@@ -67,7 +66,7 @@ class Session:
         self.bar.update(before - sum(map(len, missing)))
         return missing
 
-    def _name(self, cell: Cell, fatal: np.ndarray) -> None:
+    def _record_fatal(self, cell: Cell, fatal: np.ndarray) -> None:
         remedy = "To try it again, delete .claims in the study's folder."
         self.store.add(cell, [error_rows(r, WorkerLost.of(cell, r[0], remedy)) for r in fatal[:, None]], None)
         self.bar.update(len(fatal))

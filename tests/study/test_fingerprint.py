@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from jaxem.study.fingerprint.walk import Survey
+from jaxem.study.fingerprint.walk import Dependencies
 
 
 def fingerprint(function):
-    return Survey(function).name
+    return Dependencies(function).name
 
 
 IMPORTS = """
@@ -96,7 +96,7 @@ def all_hashes():
 
 @pytest.mark.parametrize("name", EDITS)
 def test_an_edit_changes_the_hash_and_running_the_cell_again_does_not(name):
-    first, again, edited = (Survey(build(EDITS[name], number)) for number in (1, 1, 2))
+    first, again, edited = (Dependencies(build(EDITS[name], number)) for number in (1, 1, 2))
     assert first.name == again.name != edited.name
     assert first.opaque == ({"x"} if name == "seed" else set())
     assert not first.written
@@ -125,7 +125,7 @@ def test_the_hashes_are_the_same_in_another_process():
     ],
 )
 def test_what_cannot_be_compared_is_named_and_hashes_alike_each_time(source, label):
-    survey = Survey(build(source))
+    survey = Dependencies(build(source))
     assert survey.opaque == {label}
     assert survey.name == fingerprint(build(source))
 
@@ -142,7 +142,7 @@ def test_what_cannot_be_compared_is_named_and_hashes_alike_each_time(source, lab
     ],
 )
 def test_logs_counters_and_comments_do_not_count(source):
-    first, second = Survey(build(source, 1)), Survey(build(source, 2))
+    first, second = Dependencies(build(source, 1)), Dependencies(build(source, 2))
     assert first.name == second.name
     assert not first.opaque | first.written
 

@@ -12,10 +12,10 @@ from jaxem.base.numerics import full_precision
 from jaxem.base.options import check_count
 from jaxem.classic.common.counts import deviance, saturated
 from jaxem.classic.common.mixtures import (
+    draw_rows,
     from_logits,
     logit,
     normalise,
-    pick,
     ratio,
     safe_log,
     to_logits,
@@ -39,7 +39,7 @@ class Params(NamedTuple):
 
 
 class Stats(NamedTuple):
-    """What each coin is credited with."""
+    """The expected numbers of rows, successes and failures of each coin."""
 
     rows: Float[Array, " k"]
     successes: Float[Array, " k"]
@@ -79,8 +79,8 @@ def log_joint(data: Data, params: Params) -> Float[Array, "k n"]:
     return jnp.where((known < 0) | (known == coins), joint, -jnp.inf)
 
 
-def tally(data: Data, shares: Float[Array, "k n"]) -> Stats:
-    """Credit each coin with its share of each row."""
+def sufficient_statistics(data: Data, shares: Float[Array, "k n"]) -> Stats:
+    """Add up the rows for each coin, given the share of each row that belongs to it."""
     shares *= data.weights[None]
     return Stats(shares.sum(axis=1), shares @ data.successes, shares @ (data.trials - data.successes))
 
@@ -105,7 +105,7 @@ class Model(RowModel):
         """Each coin starts near the proportion of a random row. Jitter keeps equal rows off the saddle."""
         keys = jax.random.split(key)
         dtype = data.weights.dtype
-        rows = pick(keys[0], data.weights, self.n_components)
+        rows = draw_rows(keys[0], data.weights, self.n_components)
         jitter = jax.random.uniform(keys[1], rows.shape, jnp.float32, 0.1, 0.9).astype(dtype)
         probs = (data.successes[rows] + jitter) / (data.trials[rows] + 1)
         return Params(probs, self._mixing(jnp.full_like(probs, 1 / self.n_components)))
@@ -114,7 +114,7 @@ class Model(RowModel):
     def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
         """Share each row among the coins."""
         posterior, loglik = normalise(log_joint(data, params))
-        return tally(data, posterior), jnp.sum(data.weights * (loglik + data.constant))
+        return sufficient_statistics(data, posterior), jnp.sum(data.weights * (loglik + data.constant))
 
     def m_step(self, data: Data, stats: Stats, params: Params) -> Params:
         """Each coin takes its proportion of successes."""
@@ -145,7 +145,7 @@ class Model(RowModel):
         if self.anchored is not None:
             anchored = jnp.asarray(self.anchored)
             barred |= (anchored[None] | anchored[:, None]) & ~jnp.eye(self.n_components, dtype=bool)
-        # No whole matching costs as much as one barred pair.
+        # A squared difference of probabilities is at most 1, so one barred pair outweighs any allowed matching.
         cost = jnp.where(barred, self.n_components, (params.probs[None] - reference.probs[:, None]) ** 2)
         order = best_order(cost)
         return Params(params.probs[order], params.mixing[order])

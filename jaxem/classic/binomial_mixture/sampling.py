@@ -12,7 +12,7 @@ from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_choice, check_positive, check_runs
 from jaxem.classic.binomial_mixture.draws import Draws, optional, split_rhat
 from jaxem.classic.binomial_mixture.fitting import is_exchangeable, make_problem, read_rows
-from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, tally
+from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, sufficient_statistics
 from jaxem.classic.common import inputs
 from jaxem.classic.common.mixtures import safe_log
 from jaxem.em.runtime.compiling import compiled
@@ -20,7 +20,7 @@ from jaxem.em.runtime.memory import budget_bytes, check_fits
 from jaxem.em.runtime.progress import Progress
 from jaxem.errors import ConvergenceWarning, warn
 
-# Draws between two looks from the host, which moves the progress bar and notices an interrupt.
+# Draws in one compiled call. Between calls the progress bar moves and an interrupt is noticed.
 ROUND = 100
 # A mixture's posterior narrows sharply where a weight is large, which takes smaller steps than usual.
 TARGET_ACCEPTANCE = 0.9
@@ -35,12 +35,11 @@ class _Posterior(NamedTuple):
     dirichlet: Float[Array, ""]
 
     def log_density(self, free: Any) -> Array:
-        """Of the free parameters, whose Jacobian cancels the priors' exponents of −1."""
+        """The log posterior of the logits. Their Jacobian cancels the −1 in the priors' exponents."""
         params = self.model.from_free(free)
         prior = self.beta[:, 0] * jax.nn.log_sigmoid(free[0]) + self.beta[:, 1] * jax.nn.log_sigmoid(-free[0])
-        return self.model.e_step(self.data, params)[1] + jnp.sum(
-            prior + self.dirichlet * safe_log(params.mixing)
-        )
+        _, loglik = self.model.e_step(self.data, params)
+        return loglik + jnp.sum(prior + self.dirichlet * safe_log(params.mixing))
 
 
 def _start(posterior: _Posterior, key: PRNGKeyArray, n_warmup: int) -> Any:
@@ -52,7 +51,7 @@ def _augment(posterior: _Posterior, key: PRNGKeyArray, params: Params) -> tuple[
     model, data, beta, dirichlet = posterior
     keys = jax.random.split(key)
     coins = jax.random.categorical(keys[0], log_joint(data, params), axis=0)
-    stats = tally(data, jax.nn.one_hot(coins, model.n_components, dtype=beta.dtype, axis=0))
+    stats = sufficient_statistics(data, jax.nn.one_hot(coins, model.n_components, dtype=beta.dtype, axis=0))
     shapes = jnp.stack([beta[:, 0] + stats.successes, beta[:, 1] + stats.failures, dirichlet + stats.rows])
     heads, tails, rows = jax.random.loggamma(keys[1], shapes, dtype=beta.dtype)
     params = Params(jax.nn.sigmoid(heads - tails), model._mixing(jax.nn.softmax(rows)))
@@ -173,7 +172,9 @@ def sample_posterior(
     )
     posterior = _Posterior(problem.model, problem.data, *priors)
 
-    start, step, skipped = (_tune, _nuts, 0) if hmc else (_start, _augment, n_warmup)
+    start = _tune if hmc else _start
+    step = _nuts if hmc else _augment
+    skipped = 0 if hmc else n_warmup  # HMC's warm-up happens within `_tune`
     firsts = range(0, skipped + n_draws, ROUND)
     rounds = []
     with Progress(len(firsts), progress) as bar:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxem.base.numerics import full_precision
 from jaxem.base.scaling import centre
-from jaxem.classic.common.mixtures import LONGEST_UNROLLED, fold, pick, ratio
+from jaxem.classic.common.mixtures import LONGEST_UNROLLED, draw_rows, ratio, reduce_leading
 
 
 class Data(NamedTuple):
@@ -55,7 +55,7 @@ def nearest(
         labels = distances.argmin(axis=0)
         least = distances.min(axis=0)
     if len(points) > LONGEST_UNROLLED:
-        least = fold(jnp.add, jnp.sum, (points - centers.T[:, labels]) ** 2)
+        least = reduce_leading(jnp.add, jnp.sum, (points - centers.T[:, labels]) ** 2)
     return labels, least
 
 
@@ -80,7 +80,7 @@ def seed(
 
     def add(least: Array, k: Array) -> tuple[Array, Array]:
         odds = weights * jnp.where(k == 0, 1, least)
-        candidates = points[:, pick(jax.random.fold_in(key, k), odds, n_candidates)].T
+        candidates = points[:, draw_rows(jax.random.fold_in(key, k), odds, n_candidates)].T
         after = jnp.minimum(least[None], squared_distances(points, candidates))
         best = jnp.where(k == 0, 0, jnp.argmin(jnp.where(counted, after @ weights, jnp.inf)))
         return after[best], candidates[best]

@@ -12,7 +12,7 @@ from jaxem.frontend.tables import Table
 _COLLINEAR = 1e-6
 
 
-class Design(NamedTuple):
+class OrthonormalDesign(NamedTuple):
     """Coefficients `b` of `columns` are `mapping @ b / scale` for the intercept and covariates."""
 
     columns: np.ndarray
@@ -23,11 +23,12 @@ class Design(NamedTuple):
         return np.linalg.solve(self.mapping, coefficients * self.scale)
 
 
-def orthonormalise(table: Table, weights: np.ndarray, name: str, *, intercept: bool) -> Design:
+def orthonormalise(table: Table, weights: np.ndarray, name: str, *, intercept: bool) -> OrthonormalDesign:
     """The design, with the intercept first. Constant and collinear covariates are refused by name."""
     n_rows, d = table.values.shape
-    if d + intercept > n_rows:
-        raise ValueError(f"{name} has {d} columns{' and an intercept' * intercept}, but only {n_rows} rows.")
+    if (d + 1 if intercept else d) > n_rows:
+        columns = f"{d} columns and an intercept" if intercept else f"{d} columns"
+        raise ValueError(f"{name} has {columns}, but only {n_rows} rows.")
     labels = np.array(table.columns or range(d), dtype=object)
     shares = weights / weights.sum()
     if intercept:
@@ -48,6 +49,6 @@ def orthonormalise(table: Table, weights: np.ndarray, name: str, *, intercept: b
         mapping[1:, 1:] = np.linalg.inv(np.linalg.qr(values * np.sqrt(shares)[:, None], mode="r"))
     columns = values @ mapping[1:, 1:]
     if not intercept:
-        return Design(columns, mapping[1:, 1:], scale)
+        return OrthonormalDesign(columns, mapping[1:, 1:], scale)
     mapping[0, 1:] = -(center / scale) @ mapping[1:, 1:]
-    return Design(np.column_stack([np.ones(n_rows), columns]), mapping, np.r_[1, scale])
+    return OrthonormalDesign(np.column_stack([np.ones(n_rows), columns]), mapping, np.r_[1, scale])

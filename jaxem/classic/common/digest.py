@@ -11,7 +11,7 @@ _LARGE = 1e100
 
 
 def digest(weights: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
-    """Of arrays with a row for each weight. The first row holds the numbers, and the second their margins."""
+    """Summarise arrays that have a row for each weight: row 0 holds the summaries, and row 1 their tolerances."""
     values = np.column_stack(arrays).astype(float)
     largest = np.abs(values).max(axis=0)
     unit = np.where(largest > _LARGE, largest, 1)
@@ -23,8 +23,8 @@ def digest(weights: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
 def digest_scaled(
     weights: np.ndarray, values: np.ndarray, center: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
-    """The same, of columns that have been standardised."""
-    # Means and scales miss a change in which values share a row. The third moment along one line sees it.
+    """As `digest`, for columns that are already standardised."""
+    # Means and scales stay the same if one column is shuffled. Moments of a fixed mix of the columns do not.
     d = len(center)
     size = np.abs(center) + scale
     along = values @ (np.sqrt(np.arange(1, d + 1)) / d)

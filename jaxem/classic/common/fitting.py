@@ -21,7 +21,7 @@ from jaxem.frontend import results
 
 # For mixtures. Finds, nine times in ten, an optimum that one start in seven reaches.
 N_STARTS = 16
-# The defaults of every bootstrap: what they leave of a replicate's error is far below the spread.
+# Every bootstrap's defaults: the error that they leave in a replicate is far below the replicates' spread.
 REPLICATE_OPTIONS = RunOptions(tol=1e-6, max_iter=1000, accelerate=True)
 
 

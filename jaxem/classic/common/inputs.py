@@ -133,7 +133,9 @@ def check_enough_rows(name: str, count: int, weights: np.ndarray) -> None:
     """Refuse more components than observations."""
     available = int(max(np.count_nonzero(weights), weights.sum()))
     if count > available:
-        rows = f"row{'s' * (available != 1)}{'' if weights.all() else ' of positive weight'}"
+        rows = "row" if available == 1 else "rows"
+        if not weights.all():
+            rows += " of positive weight"
         raise ValueError(f"{name} is {count}, but the data have only {available} {rows}.")
     check_components(name, count)
 

@@ -13,16 +13,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 LONGEST_UNROLLED = 16
 
 
-def fold(operation: Callable[..., Array], reduction: Callable[..., Array], terms: Array) -> Array:
+def reduce_leading(operation: Callable[..., Array], reduction: Callable[..., Array], terms: Array) -> Array:
     """Reduce the leading axis of `terms`."""
     return functools.reduce(operation, terms) if len(terms) <= LONGEST_UNROLLED else reduction(terms, axis=0)
 
 
 def normalise(log_joint: Float[Array, "k n"]) -> tuple[Float[Array, "k n"], Float[Array, " n"]]:
     """Each observation's posterior over the components, and its log-likelihood."""
-    peak = jax.lax.stop_gradient(fold(jnp.maximum, jnp.max, log_joint))
+    peak = jax.lax.stop_gradient(reduce_leading(jnp.maximum, jnp.max, log_joint))
     joint = jnp.exp(log_joint - peak[None])
-    total = fold(jnp.add, jnp.sum, joint)
+    total = reduce_leading(jnp.add, jnp.sum, joint)
     return joint * (1 / total)[None], peak + jnp.log(total)
 
 
@@ -38,7 +38,7 @@ def ratio(numerator: Array, denominator: Array, otherwise: Any) -> Array:
 
 
 def _bounded_log(probabilities: Array) -> Array:
-    # Negligible, yet with a square whose inverse is finite, as second derivatives need.
+    # The floor is negligible, yet 1 / floor² is finite, as second derivatives need.
     return jnp.log(jnp.maximum(probabilities, jnp.finfo(probabilities.dtype).eps ** 2))
 
 
@@ -58,7 +58,7 @@ def from_logits(logits: Float[Array, "... k-1"]) -> Float[Array, "... k"]:
     return jax.nn.softmax(jnp.concatenate([jnp.zeros((*logits.shape[:-1], 1), logits.dtype), logits], -1))
 
 
-def pick(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+def draw_rows(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Draw rows in proportion to their weights: a block first, then a row in it, so that no cumulative sum
     is long. The same key picks the same observations whether they are weighted or repeated."""
     size = int(np.ceil(np.sqrt(len(weights))))

@@ -85,9 +85,10 @@ class _Starts(_TableJob):
     def begin(self, lane: Any) -> tuple[Any, Any]:
         table, start = jnp.divmod(lane, self.n_starts)
         params = self.model.init(self.counts[table], jax.random.fold_in(self.key, start))
-        return self.counts[table], params if self.params is None else choose(
-            start == 0, self.given(table), params
-        )
+        counts = self.counts[table]
+        if self.params is not None:
+            params = choose(start == 0, self.given(table), params)
+        return counts, params
 
 
 class _Replicates(_TableJob):
@@ -131,7 +132,7 @@ class Tables:
 
     model: TableModel
     counts: np.ndarray
-    shape: tuple[int, ...]  # of that axis as the user gave it
+    shape: tuple[int, ...]  # (n_tables,), or () if the user gave a single table
     names: tuple[str, ...] | None
 
     @classmethod
@@ -158,7 +159,8 @@ class Tables:
         values = values[..., _order_classes(table.rows if single else table.columns, model.classes)]
         values = values.reshape(-1, n_classes)
         if (empty := ~values.any(axis=1)).any():
-            raise ValueError(f"counts are all 0{f' in row {empty.argmax()}' * (not single)}: nothing to fit.")
+            where = "" if single else f" in row {empty.argmax()}"
+            raise ValueError(f"counts are all 0{where}: nothing to fit.")
         names = None if single or table.rows is None else tuple(map(str, table.rows))
         return cls(model, values.astype(working_dtype(table)), () if single else (len(values),), names)
 
@@ -227,7 +229,9 @@ class Tables:
 
     def _as_given(self, stacked: np.ndarray) -> Any:
         stacked = stacked.astype(np.float64) if stacked.dtype.kind == "f" else stacked
-        return stacked if self.shape else stacked[0] if stacked.ndim > 1 else stacked[0].item()
+        if self.shape:
+            return stacked
+        return stacked[0] if stacked.ndim > 1 else stacked[0].item()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_nonnegative
 from jaxem.classic.common import inputs
-from jaxem.classic.common.design import Design, orthonormalise
+from jaxem.classic.common.design import OrthonormalDesign, orthonormalise
 from jaxem.classic.common.digest import digest
 from jaxem.classic.common.fitting import Problem, Unit, count_starts
 from jaxem.classic.common.inputs import match_optional
@@ -33,7 +33,7 @@ _e_step = compiled(Model.e_step)
 
 class _Setup(NamedTuple):
     problem: Problem
-    design: Design | None
+    design: OrthonormalDesign | None
 
     def params(self, confusion: Any, mixing: Any, intercept: Any, coef: Any) -> Params:
         if self.design is None:

@@ -41,7 +41,7 @@ SHARED_UP_TO = 6
 
 
 class _Mixture(Problem):
-    """It holds data and parameters at their true size, on the host, and pads whatever is compiled."""
+    """A `Problem` whose data and parameters stay unpadded on the host, and are padded for compiled calls."""
 
     def _derive(self, params: Any, batched: bool) -> dict[str, Any]:
         return self.model.estimates(self.data, params)
@@ -95,7 +95,8 @@ def _read_init(problem: Problem, init: Any, names: Any) -> Params:
     else:
         valid = (spread > 0).all()
     if not valid and not isinstance(init, Fit):
-        raise ValueError(f"init['covariances'] must be {'symmetric and ' * matrices}positive definite.")
+        wanted = "symmetric and positive definite" if matrices else "positive definite"
+        raise ValueError(f"init['covariances'] must be {wanted}.")
     if isinstance(init, Fit) and init.covariance == covariance:  # its factors hold digits that squaring loses
         scales = problem.unit("scales").from_user(init.scales)
     else:
@@ -106,7 +107,7 @@ def _read_init(problem: Problem, init: Any, names: Any) -> Params:
 
 def _read_search_tol(search_tol: float | None, tol: float, problem: Problem) -> float:
     if search_tol is None:
-        search_tol = SEARCH_GAIN * problem.n_obs * (problem.n_obs >= SEARCH_FROM and tol > 0)
+        search_tol = SEARCH_GAIN * problem.n_obs if problem.n_obs >= SEARCH_FROM and tol > 0 else 0.0
     return search_tol if check_nonnegative("search_tol", search_tol) > tol else 0
 
 
@@ -135,7 +136,8 @@ def _warn_if_doubtful(fit: Fit) -> None:
 
 def _warn_if_at_end(chosen: int, counts: list[int]) -> None:
     if len(set(counts)) > 1 and (chosen == max(counts) or chosen == min(counts) > 1):
-        end, beyond = ("largest", "more") if chosen == max(counts) else ("smallest", "fewer")
+        end = "largest" if chosen == max(counts) else "smallest"
+        beyond = "more" if chosen == max(counts) else "fewer"
         warn(
             f"BIC chose {chosen} components, the {end} number tried, so {beyond} may fit better. "
             "Widen n_components.",
@@ -196,7 +198,13 @@ def _groups(counts: list[int], n_values: int) -> Iterator[list[int]]:
     """The numbers of components that share a run, at the capacity of the largest: those within a factor of 2."""
     left = sorted(set(counts))
     while left:
-        least = left[-1] if n_values * left[-1] > LARGE else left[-1] // 2 * (left[-1] > SHARED_UP_TO)
+        largest = left[-1]
+        if n_values * largest > LARGE:
+            least = largest
+        elif largest > SHARED_UP_TO:
+            least = largest // 2
+        else:
+            least = 0
         yield [count for count in left if count >= least]
         left = [count for count in left if count < least]
 
@@ -217,7 +225,7 @@ def _candidates(
     """The best run for each number of components."""
     whole = _problem(Model(max(counts), covariance, variance_floor), table, sample_weight)
     problems = {k: dataclasses.replace(whole, model=Model(k, covariance, variance_floor)) for k in counts}
-    # A start suits one number of components, and any other is refused here.
+    # `init` has one number of components, so reading it for every candidate refuses any other number.
     starts = [_read_init(problem, init, table.columns) for problem in problems.values() if init is not None]
     options = RunOptions(**limits)
     n_starts = count_starts(n_starts, init, N_STARTS)

@@ -78,7 +78,7 @@ class Model(RowModel):
     def _start(self, data: Data, key: PRNGKeyArray, used: Any) -> Params:
         """A start in which only the first `used` centres take points."""
         variance = self._pooled(data.variance) * jnp.ones_like(data.variance)
-        # A start needs few digits, and costs as much as several steps.
+        # In float32: a start needs few digits, and costs as much as several EM steps.
         points = (data.points / jnp.sqrt(variance)[:, None]).astype(jnp.float32)
         shares = (data.weights / data.weights.sum()).astype(jnp.float32)
 
@@ -103,7 +103,7 @@ class Model(RowModel):
     def e_step(self, data: Data, params: Params) -> tuple[Moments, Float[Array, ""]]:
         """Each component's moments under the posterior, and the log-likelihood."""
         means = params.means - data.center[None]
-        scales = self._each(params)
+        scales = self._full_scales(params)
         constants = self._log_mixing(params.mixing) - self._n_columns(data) * math.log(2 * math.pi) / 2
         return moments(data, self._blocks(data), constants, means, scales, expand=self._expands(data))
 
@@ -123,7 +123,7 @@ class Model(RowModel):
 
     def collapsed(self, data: Data, params: Params) -> Bool[Array, " k"]:
         """Which components have reached the floor, where the likelihood has no maximum of its own."""
-        return (pivots(self._each(params)) ** 2 <= 1.001 * self._floor(data)[None]).any(axis=1)
+        return (pivots(self._full_scales(params)) ** 2 <= 1.001 * self._floor(data)[None]).any(axis=1)
 
     def is_sound(self, data: Data, params: Params) -> Bool[Array, ""]:
         return ~self.collapsed(data, params).any() | self.keep_collapsed
@@ -156,7 +156,7 @@ class Model(RowModel):
     def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
         """A new point for each row."""
         d, n = data.points.shape
-        scales = self._each(params)
+        scales = self._full_scales(params)
         # With a key for each column, no draw depends on how many rows, columns or components follow it.
         keys = jax.random.split(key, 1 + d)
         labels = jax.random.choice(keys[0], self.n_components, (n,), p=params.mixing)
@@ -183,7 +183,8 @@ class Model(RowModel):
         each = 2 * k + 1 + d + (matrix + d) // 2 if self._expands(data) else k * (4 + 3 * d)
         step = self._blocks(data).size * each + 4 * k * matrix
         start = n * (k + 8)
-        return (step + start * (start > NEGLIGIBLE_START)) * data.points.dtype.itemsize
+        n_numbers = step + start if start > NEGLIGIBLE_START else step
+        return n_numbers * data.points.dtype.itemsize
 
     def _mismatch(self, params: Params, reference: Params) -> Float[Array, "k k"]:
         ours = self._variances(params)[None]
@@ -210,11 +211,11 @@ class Model(RowModel):
     def _floor(self, data: Data) -> Array:
         return self.variance_floor * self._pooled(data.variance)
 
-    def _each(self, params: Params) -> Array:
+    def _full_scales(self, params: Params) -> Array:
         """The scales, spelled out for every component and column."""
         xp = np if isinstance(params.scales, np.ndarray) else jnp
         return xp.broadcast_to(params.scales, (*params.means.shape, *params.scales.shape[2:]))  # type: ignore[return-value]
 
     def _variances(self, params: Params) -> Float[Array, "k d"]:
-        squares = self._each(params) ** 2
+        squares = self._full_scales(params) ** 2
         return squares.sum(axis=2) if squares.ndim == 3 else squares

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxem.base.blocks import Blocks
 from jaxem.classic.common.centers import Data
-from jaxem.classic.common.mixtures import fold, normalise, ratio
+from jaxem.classic.common.mixtures import normalise, ratio, reduce_leading
 
 # Loops over at most this many columns are written out, which saves more than it costs to compile.
 LONGEST_WRITTEN_OUT = 3
@@ -104,7 +104,7 @@ def _centred(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: A
         residuals = x[None] - means[:, :, None]
         white = whiten @ residuals if whiten.ndim == 3 else whiten[:, :, None] * residuals
         posterior, loglik = normalise(
-            offsets[:, None] - fold(jnp.add, jnp.sum, white.swapaxes(0, 1) ** 2) / 2
+            offsets[:, None] - reduce_leading(jnp.add, jnp.sum, white.swapaxes(0, 1) ** 2) / 2
         )
         posterior *= shares[None]
         weighted = residuals * posterior[:, None]

@@ -18,18 +18,19 @@ from jaxem.classic.gaussian_mixture.model import Model, Params
 from jaxem.classic.gaussian_mixture.moments import Moments
 from jaxem.em.runtime.sizes import capacity, pad, trim
 
-# Steps skip the blocks of padded rows, so up to the last of these the rungs can lie far apart.
+# The capacities for few rows. They can lie far apart, because a step skips the blocks of padded rows.
 ROW_RUNGS = (512, 2048, 8192)
 # With this many blocks in a capacity, the last one that holds data wastes little.
 LEAST_BLOCKS = 8
-# Padded columns and components cost as much as real ones. So by rows × columns × components their rungs
-# double up to the first size, are three to a doubling up to the second, and are the true numbers beyond.
+# Padded columns and components cost as much as real ones, so larger problems get less padding. While rows ×
+# columns × components is at most SMALL, capacities double. Up to LARGE there are three to a doubling, and
+# beyond it there is no padding.
 SMALL = 2**17
 LARGE = 2**22
 
 
 class Size(NamedTuple):
-    """Of a problem, or of the capacity that holds it."""
+    """The size of a problem, or of the capacity that holds it."""
 
     rows: Any
     columns: Any
@@ -63,9 +64,11 @@ class Padded(Model):
         n, d, k = size.capacity()
         padded = cls(k, model.covariance, model.variance_floor, size=Size(*map(np.int32, size)))
         arrays = pad(data.points, d, n), pad(data.weights, n), pad(data.center, d)
-        return padded.lenient(model.keep_collapsed), Data._make([*arrays, pad(data.variance, d, fill=1)])
+        return padded.allowing_collapse(model.keep_collapsed), Data._make(
+            [*arrays, pad(data.variance, d, fill=1)]
+        )
 
-    def lenient(self, keep_collapsed: Any = True) -> "Padded":
+    def allowing_collapse(self, keep_collapsed: Any = True) -> "Padded":
         """A copy with this `keep_collapsed`, as an array, so that both values share a program."""
         return dataclasses.replace(self, keep_collapsed=np.asarray(keep_collapsed))
 
@@ -101,7 +104,7 @@ class Padded(Model):
     def init(self, data: Data, key: PRNGKeyArray) -> Params:
         start = self._start(data, key, self.size.components)
         scales = start.scales
-        real = self._real(len(data.points))
+        real = self._is_real_column(len(data.points))
         if scales.ndim == 3:
             scales = jnp.where(real, scales, jnp.eye(len(real), dtype=scales.dtype))
         elif self.covariance == "diagonal":
@@ -113,7 +116,7 @@ class Padded(Model):
 
     def e_step(self, data: Data, params: Params) -> tuple[Moments, Float[Array, ""]]:
         stats, loglik = super().e_step(data, params)
-        unit = (~self._real(len(data.points))).astype(stats.spread.dtype)
+        unit = (~self._is_real_column(len(data.points))).astype(stats.spread.dtype)
         unit = jnp.diag(unit) if stats.spread.ndim == 3 else unit
         return stats._replace(spread=stats.spread + unit[None]), loglik
 
@@ -123,7 +126,7 @@ class Padded(Model):
 
     def simulate(self, data: Data, params: Params, key: PRNGKeyArray) -> Data:
         points = super().simulate(data, params, key).points
-        return data._replace(points=jnp.where(self._real(len(points))[:, None], points, 0))
+        return data._replace(points=jnp.where(self._is_real_column(len(points))[:, None], points, 0))
 
     def _mismatch(self, params: Params, reference: Params) -> Float[Array, "k k"]:
         real = jnp.arange(self.n_components) < self.size.components
@@ -131,7 +134,7 @@ class Padded(Model):
         # Costs are positive, so a real pair and a padded pair always beat two mixed ones.
         return jnp.where(real[:, None] != real[None], cost.max(), cost)
 
-    def _real(self, width: int) -> Bool[Array, " d"]:
+    def _is_real_column(self, width: int) -> Bool[Array, " d"]:
         return jnp.arange(width, dtype=jnp.int32) < self.size.columns
 
     def _blocks(self, data: Data) -> Blocks:
@@ -147,12 +150,16 @@ class Padded(Model):
     def _pooled(self, variances: Array) -> Array:
         if self.covariance != "spherical":
             return variances
-        real = jnp.broadcast_to(self._real(variances.shape[-1]), variances.shape)
+        real = jnp.broadcast_to(self._is_real_column(variances.shape[-1]), variances.shape)
         return variances.mean(axis=-1, keepdims=True, where=real)
 
     def _floor(self, data: Data) -> Array:
-        return jnp.where(self._real(len(data.points)), super()._floor(data), 0)
+        return jnp.where(self._is_real_column(len(data.points)), super()._floor(data), 0)
 
-    def _each(self, params: Params) -> Array:
-        scales = super()._each(params)
-        return jnp.where(self._real(scales.shape[1]), scales, 1) if self.covariance == "spherical" else scales
+    def _full_scales(self, params: Params) -> Array:
+        scales = super()._full_scales(params)
+        return (
+            jnp.where(self._is_real_column(scales.shape[1]), scales, 1)
+            if self.covariance == "spherical"
+            else scales
+        )

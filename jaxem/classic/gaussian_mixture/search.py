@@ -55,7 +55,7 @@ class Search:
         """The best run for each number of components, at its true size. Collapse is allowed as a last resort."""
         found = dict(zip(counts, self._best(counts), strict=True))
         if failed := [count for count, run in found.items() if not is_sound(run.status)]:
-            lenient = dataclasses.replace(self, model=self.model.lenient())
+            lenient = dataclasses.replace(self, model=self.model.allowing_collapse())
             found.update(zip(failed, lenient._best(failed), strict=True))
         for count, run in found.items():
             assert run.starts is not None
@@ -66,19 +66,19 @@ class Search:
     def _best(self, counts: Sequence[int]) -> list[Result]:
         if not self.search_tol or self.n_starts == 1:
             return self._restart(counts, self.given, self.n_starts, self.options)
-        # The first steps are long, and SQUAREM's cycles would only delay the stop.
+        # Early EM steps gain much, so SQUAREM's extra E-steps would only delay this loose stop.
         rough = self.options.but(tol=self.search_tol, accelerate=False)
         leaders = self._restart(counts, self.given, self.n_starts, rough)
         return [
-            self._go_on(count, leader) if is_sound(leader.status) else leader
+            self._continue_best(count, leader) if is_sound(leader.status) else leader
             for count, leader in zip(counts, leaders, strict=True)
         ]
 
-    def _go_on(self, count: int, first: Result) -> Result:
+    def _continue_best(self, count: int, first: Result) -> Result:
         rest = self.options.but(max_iter=self.options.max_iter - int(first.n_iter))
         [last] = self._restart([count], first.params, 1, rest)
         starts = first.starts
-        if not is_sound(last.status):  # it led because it was collapsing, and so may the next
+        if not is_sound(last.status):  # a collapsing start has the highest objective, so run all to the end
             return self._restart([count], self.given, self.n_starts, self.options)[0]
         assert starts is not None
         best = rank_starts(starts.objective, starts.status)[0]

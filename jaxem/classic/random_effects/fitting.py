@@ -8,7 +8,7 @@ from jaxem.base.keywords import forwards
 from jaxem.base.messages import listed
 from jaxem.base.options import check_flag, check_nonnegative, check_positive
 from jaxem.classic.common import inputs
-from jaxem.classic.common.design import Design, orthonormalise
+from jaxem.classic.common.design import OrthonormalDesign, orthonormalise
 from jaxem.classic.common.digest import digest
 from jaxem.classic.common.fitting import Problem, Unit, count_starts
 from jaxem.classic.random_effects.model import NOISE_FLOOR, Model, Params, prepare
@@ -24,7 +24,7 @@ from jaxem.frontend.tables import Table, as_labels, as_matrix, as_vector, workin
 N_STARTS = 4
 # Singular values that agree this closely are equal, even in float32.
 _EQUAL = 1e-4
-# So few columns of W are too few effects to have a variance, and about as many factors as a design has.
+# A W with at most this many columns has too few effects for a variance, so they may be grouping factors.
 _MOST_FACTORS = 5
 # Indicators and genotypes take no more values than this.
 _MOST_DOSES = 3
@@ -38,7 +38,7 @@ _effects = compiled(Model.effects)
 
 class _Setup(NamedTuple):
     problem: Problem
-    design: Design
+    design: OrthonormalDesign
     names: dict[str, Any]  # the fit's fields that describe the input
 
     def params(self, intercept: Any, coef: np.ndarray, sigma2_u: float, sigma2_e: float) -> Params:
@@ -97,7 +97,7 @@ def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any
     shares = weights / weights.sum()
 
     # The model sees what least squares leaves of y, so that large fixed effects cost no digits.
-    origin = float(y[0]) * intercept
+    origin = float(y[0]) if intercept else 0.0
     y = np.subtract(y, origin, dtype=np.float64)
     fitted = (shares * y) @ design.columns
     residuals = y - design.columns @ fitted
@@ -131,14 +131,15 @@ def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any
             "W makes the effects indistinguishable from the noise, as when every group has one row. "
             "If W is meant as one numeric column, give it the shape (n, 1)."
         )
-    # Groups are known by their responses, and columns by their sums, whatever their names and order.
-    marks = (
+    # For the digest, which must not depend on the names or the order of groups and columns: each row's
+    # total of |W|, or its group's total of |y|.
+    row_summaries = (
         np.abs(W).sum(axis=1, dtype=float)
         if groups is None
         else np.bincount(W, weights * np.abs(y + origin))[W]
     )
     model = Model(expand, design.mapping.astype(dtype))
-    seen = digest(weights, y + origin, marks, X)
+    seen = digest(weights, y + origin, row_summaries, X)
     problem = Problem(model, data, dtype, float(weights.sum()), seen, units)
     names = {"groups": groups, "effect_names": random.columns, "feature_names": fixed.columns}
     return _Setup(problem, design, {**names, "has_intercept": intercept})

@@ -58,7 +58,8 @@ def _least_squares(X: Array, y: Array, weights: Any = 1.0) -> Array:
 def _rotate(W: Array, y: Array, covariates: Any, weights: Any, n_groups: Any, intercept: bool) -> Data:
     y = y.astype(jnp.result_type(y, float))
     weights = jnp.ones_like(y) if weights is None else jnp.asarray(weights, y.dtype)
-    parts = [jnp.ones_like(y)] * intercept + ([] if covariates is None else [covariates]) + [y]
+    parts = [jnp.ones_like(y)] if intercept else []
+    parts += [y] if covariates is None else [covariates, y]
     root = jnp.sqrt(weights)[:, None]
     columns = jnp.column_stack(parts).astype(y.dtype)
     if W.ndim == 1:
@@ -74,7 +75,8 @@ def _rotate(W: Array, y: Array, covariates: Any, weights: Any, n_groups: Any, in
         basis = right.T
         counted = jnp.ones(len(s), bool)
         top = left.T @ (root * columns)
-        rest = (root * columns - left @ top) * float(len(s) < len(y))
+        # If U is square, nothing lies outside its span but rounding.
+        rest = root * columns - left @ top if len(s) < len(y) else jnp.zeros_like(columns)
     left, values, right = jnp.linalg.svd(rest[:, :-1], full_matrices=False)
     along = left.T @ rest[:, -1]
     remainder = jnp.linalg.norm(rest[:, -1] - left @ along)
@@ -159,7 +161,7 @@ class Model(eqx.Module):
         if not self.expand:
             return Params(fixed, sigma2_u, sigma2_e)
         fixed = _least_squares(data.X, data.y, 1 / (sigma2_e + sigma2_u * data.s**2))
-        return self._settle(data, Params(fixed, sigma2_u, sigma2_e))
+        return self._handle_boundary(data, Params(fixed, sigma2_u, sigma2_e))
 
     @full_precision
     def estimates(self, data: Data, params: Params) -> dict[str, Array]:
@@ -172,7 +174,8 @@ class Model(eqx.Module):
         """The posterior mean and standard deviation of each effect, given the parameters."""
         mean, variance = (part[: -data.X.shape[1] - 1] for part in self.e_step(data, params)[0])
         if data.basis is not None:
-            unseen = jnp.maximum(1 - jnp.sum(data.basis**2, axis=1), 0) * (len(data.basis) > len(mean))
+            # With more effects than rows, the part of each that lies outside V keeps its prior variance.
+            unseen = jnp.maximum(1 - jnp.sum(data.basis**2, axis=1), 0) if len(data.basis) > len(mean) else 0
             mean = data.basis @ mean
             variance = data.basis**2 @ variance + unseen
         return jnp.sqrt(params.sigma2_u) * mean, jnp.sqrt(params.sigma2_u * variance)
@@ -200,15 +203,15 @@ class Model(eqx.Module):
     def _count_effects(self, data: Data) -> int:
         return len(data.y) - data.X.shape[1] - 1 if data.basis is None else len(data.basis)
 
-    def _settle(self, data: Data, params: Params) -> Params:
+    def _handle_boundary(self, data: Data, params: Params) -> Params:
         """Near σ²_u = 0, go to it if the likelihood falls from there. Otherwise step off it, as EM cannot."""
         fixed = _least_squares(data.X, data.y)
         squares = (data.y - data.X @ fixed) ** 2
         sigma2_e = squares.sum() / data.n_obs
         largest = jnp.max(data.s**2)
-        slope = jnp.sum(data.s**2 * (squares - sigma2_e))
+        gradient = jnp.sum(data.s**2 * (squares - sigma2_e))
         # A scoring step, shortened to where the likelihood is still close to linear in σ²_u.
-        inward = jnp.clip(slope / jnp.sum(data.s**4), 0, NEAR_BOUNDARY * sigma2_e / largest)
+        inward = jnp.clip(gradient / jnp.sum(data.s**4), 0, NEAR_BOUNDARY * sigma2_e / largest)
         near = params.sigma2_u * largest < NEAR_BOUNDARY * params.sigma2_e
-        moves = near & ((slope <= 0) | (params.sigma2_u == 0))
+        moves = near & ((gradient <= 0) | (params.sigma2_u == 0))
         return choose(moves, Params(fixed, inward, sigma2_e), params)

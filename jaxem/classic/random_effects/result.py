@@ -61,7 +61,7 @@ class Fit(LikelihoodFit):
         names = self.feature_names or [f"coef {j}" for j in range(len(self.coef))]
         scalars = estimates_table(sigma2_u=self.sigma2_u, sigma2_e=self.sigma2_e, intercept=self.intercept)
         slopes = pd.DataFrame({"parameter": pd.Series(names, dtype=str), "estimate": self.coef})
-        return pd.concat([scalars.head(2 + self.has_intercept), slopes], ignore_index=True)
+        return pd.concat([scalars if self.has_intercept else scalars.head(2), slopes], ignore_index=True)
 
     def effects_table(self) -> pd.DataFrame:
         """One row for each random effect, with its `mean` and `sd`."""

@@ -24,7 +24,7 @@ class Use(NamedTuple):
     rebinds: bool  # as in the first two
 
 
-class Outline(NamedTuple):
+class References(NamedTuple):
     """What a function, with those nested in it, takes from outside."""
 
     uses: tuple[Use, ...]
@@ -33,14 +33,14 @@ class Outline(NamedTuple):
     makes_unseeded_generator: bool
 
 
-def outline(code: types.CodeType) -> Outline:
-    """Read `code`."""
+def find_references(code: types.CodeType) -> References:
+    """The outer variables, imports and names that `code` mentions."""
     # Code objects compare equal without regard to the names of their free variables in some versions.
-    return _outline(code, code.co_freevars)
+    return _find_references(code, code.co_freevars)
 
 
 @functools.lru_cache(_REMEMBERED)
-def _outline(code: types.CodeType, free: tuple[str, ...]) -> Outline:
+def _find_references(code: types.CodeType, free: tuple[str, ...]) -> References:
     uses = []
     imports = []
     names = set()
@@ -55,10 +55,10 @@ def _outline(code: types.CodeType, free: tuple[str, ...]) -> Outline:
             for step, after in itertools.pairwise(steps)
             if isinstance(step.argval, str)
         )
-    return Outline(tuple(uses), tuple(imports), frozenset(names), unseeded)
+    return References(tuple(uses), tuple(imports), frozenset(names), unseeded)
 
 
-def essence(code: types.CodeType, docstring: str | None = None) -> list[Any]:
+def behaviour_of(code: types.CodeType, docstring: str | None = None) -> list[Any]:
     """What decides the behaviour of `code`: not its comments, docstring, line numbers or local names."""
     constants = [None if constant is docstring else constant for constant in code.co_consts]
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]

@@ -50,8 +50,8 @@ def is_exported(value: Any) -> bool:
     return found is value
 
 
-def is_homeless(cls: type) -> bool:
-    """Whether a class only claims to be Python's, as those from `exec` and `make_dataclass` do."""
+def is_generated(cls: type) -> bool:
+    """Whether a class came from `exec` or `make_dataclass`, which label it as one of Python's own."""
     made = cls.__module__ in ("builtins", "types", "abc") and bool(cls.__flags__ & _HEAP_TYPE)
     return made and not is_exported(cls)
 

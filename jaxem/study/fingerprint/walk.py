@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from jaxem.study.fingerprint import contents, origins
-from jaxem.study.fingerprint.bytecode import Use, essence, outline
+from jaxem.study.fingerprint.bytecode import Use, behaviour_of, find_references
 
 CODE = "its code"
 """The label of the function itself, among those of its variables."""
@@ -37,9 +37,10 @@ _CONTAINERS = (list, dict, set, collections.deque)
 _WRITERS = frozenset(
     ["add", "append", "appendleft", "clear", "discard", "extend", "insert", "remove", "update"]
 )
-# Their objects report on the work or order it, and hold nothing that a result depends on.
-_BYSTANDERS = frozenset(["logging", "tqdm", "threading", "_thread", "_abc"])
-_SURROUNDINGS = frozenset([("os", "environ"), ("os", "getenv"), ("sys", "argv"), ("absl.flags", "FLAGS")])
+# Loggers, progress bars and locks hold nothing that a result depends on.
+_IGNORED_PACKAGES = frozenset(["logging", "tqdm", "threading", "_thread", "_abc"])
+# Members of libraries whose values differ from one process to the next.
+_PROCESS_STATE = frozenset([("os", "environ"), ("os", "getenv"), ("sys", "argv"), ("absl.flags", "FLAGS")])
 _METHODS = (types.MethodType, types.BuiltinMethodType)
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 SHARED_GENERATORS = (np.random.random.__self__, random.random.__self__)  # pyright: ignore
@@ -48,7 +49,7 @@ _LARGEST_SEED = 2**64
 _FILE_NAME = re.compile(r"[^\n\0]{1,250}\.\w{1,8}")
 
 
-class Survey:
+class Dependencies:
     """What a function depends on. With `data=False` the contents of arrays, tables and files are skipped.
 
     Attributes:
@@ -56,7 +57,7 @@ class Survey:
         files: The same for each file that it names, which it may read or write.
         written: Containers and counters that it both reads and changes, such as caches.
         opaque: Variables that hold something whose state cannot be read.
-        deep: Variables that hold more than the hash of format 1 sees.
+        deep: Variables that hold more than `first_fingerprint` sees, so a folder of format 1 cannot vouch for them.
         generators: NumPy's and Python's random generators within its reach, each with its label.
         libraries: The installed packages that it uses.
         seeds: Whether it seeds a generator that outlives the call.
@@ -73,7 +74,7 @@ class Survey:
         self.libraries = {"jax", "jaxem"}
         self.seeds = self.makes_unseeded_generator = False
         self._data = data
-        self._home = _home(function)
+        self._home_module = _home_module(function)
         self._labels: dict[Any, str] = {}
         self._counts = collections.Counter[str]()
         self._stored: set[Any] = set()
@@ -112,7 +113,7 @@ class Survey:
         if contents.is_array(value):
             return ["array", *contents.array_parts(value)] if self._data else []
         if kind is types.CodeType:
-            return essence(value)
+            return behaviour_of(value)
         if isinstance(value, types.ModuleType):
             return self._module(value)
         if isinstance(value, _GENERATORS):
@@ -137,7 +138,7 @@ class Survey:
     def _object(self, value: Any) -> list[Any]:
         kind = type(value)
         if isinstance(value, set | frozenset):
-            # Their order differs between processes, and the numbering of cycles must not follow it.
+            # A set's order differs between processes. `_digest` numbers objects as it meets them, so sort first.
             return ["set", *sorted(self._digest(item) for item in sorted(value, key=_order))]
         if contents.is_table(value):
             return ["table", *contents.table_parts(value)] if self._data else []
@@ -158,8 +159,10 @@ class Survey:
                 self.opaque.add(self._label)
             return ["path", value.as_posix()]
         is_output = isinstance(value, io.IOBase) and (value.closed or not value.readable())
-        if is_output or (origins.package_of(kind.__module__) in _BYSTANDERS and kind is not threading.local):
-            return ["bystander"]
+        if is_output or (
+            origins.package_of(kind.__module__) in _IGNORED_PACKAGES and kind is not threading.local
+        ):
+            return ["bystander"]  # this word is part of the hashes in existing folders
         if isinstance(value, Iterator) or kind.__name__ == "LazyFrame":
             raise TypeError("What it will give is not known until it is asked.")
         return [kind, *self._state(value)]
@@ -191,11 +194,11 @@ class Survey:
     def _function(self, function: types.FunctionType) -> list[Any]:
         code = function.__code__
         namespace = function.__globals__
-        found = outline(code)
+        found = find_references(code)
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         self.seeds |= "seed" in found.names
         self.makes_unseeded_generator |= found.makes_unseeded_generator
-        if namespace.get("__name__") != self._home:
+        if namespace.get("__name__") != self._home_module:
             self.deep.add(self._label)
         labels = []
         for use in found.uses:
@@ -209,10 +212,10 @@ class Survey:
         for name, level in found.imports:
             labels += self._import("." * level + name, namespace.get("__package__"), found.names)
         defaults = [function.__defaults__, function.__kwdefaults__]
-        return [*essence(code, function.__doc__), *defaults, _members(vars(function)), labels]
+        return [*behaviour_of(code, function.__doc__), *defaults, _members(vars(function)), labels]
 
     def _use(self, use: Use, scope: int, value: Any) -> str | None:
-        """Queue what one mention of a variable reads, and return its label. A log is only written."""
+        """Queue what one mention of a variable reads, and return its label; None if it only writes."""
         name = use.name
         shown = use.name
         attributes = list(use.attributes)
@@ -239,7 +242,7 @@ class Survey:
         for name in attributes:
             if not isinstance(value, types.ModuleType):
                 return
-            if (value.__name__, name) in _SURROUNDINGS:
+            if (value.__name__, name) in _PROCESS_STATE:
                 self.opaque.add(f"{shown}.{name}")
             value = vars(value).get(name)
             if isinstance(value, _METHODS) and isinstance(value.__self__, _GENERATORS):  # np.random.normal
@@ -283,7 +286,7 @@ class Survey:
     def _is_library(self, module: Any) -> bool:
         package = origins.package_of(module)
         # A study that is itself installed is still the user's.
-        is_own = package == origins.package_of(self._home) and package != "jaxem"
+        is_own = package == origins.package_of(self._home_module) and package != "jaxem"
         if is_own or not origins.is_installed(package):
             return False
         self.libraries.add(package)
@@ -293,7 +296,7 @@ class Survey:
         """Whether `value` is a library's own class or function."""
         if not self._is_library(getattr(value, "__module__", None)):
             return False
-        return not origins.is_homeless(value) if isinstance(value, type) else origins.is_exported(value)
+        return not origins.is_generated(value) if isinstance(value, type) else origins.is_exported(value)
 
     def _note_file(self, name: str | Path) -> None:
         with contextlib.suppress(OSError, ValueError):
@@ -301,11 +304,11 @@ class Survey:
                 self.files[str(name)] = contents.file_digest(Path(name))
 
 
-def _home(function: Any) -> str | None:
+def _home_module(function: Any) -> str | None:
     """The module that the study's function was written in."""
     function = inspect.unwrap(function)
     if isinstance(function, functools.partial):
-        return _home(function.func)
+        return _home_module(function.func)
     return function.__module__ if isinstance(function, types.FunctionType | types.MethodType) else None
 
 
