@@ -20,8 +20,11 @@ except ImportError as error:
         "`pip install -U scikit-learn`."
     ) from error
 
+from collections.abc import Callable, Mapping
+
 from jaxem import mrash
 from jaxem.base.options import check_count
+from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.classic import gaussian_mixture, kmeans
 from jaxem.classic.gaussian_mixture.model import VARIANCE_FLOOR
 from jaxem.em.runtime.sizes import capacity
@@ -39,7 +42,7 @@ _DTYPES = (np.float64, np.float32, np.int8)
 _IF_MISSING = "Fill in the values first, with sklearn.impute.SimpleImputer for example."
 
 
-def _row_keys(X: Any, y: Any) -> np.ndarray:
+def _row_keys(X: Any, y: np.ndarray | None) -> np.ndarray:
     """A sortable value for each row, equal only where the rows are."""
     if not sparse.issparse(X):
         parts = [X] if y is None else [X, y.reshape(len(X), -1)]
@@ -52,7 +55,7 @@ def _row_keys(X: Any, y: Any) -> np.ndarray:
 
 
 def _arrange(
-    X: Any, y: np.ndarray | None, weights: np.ndarray, fill: bool = True
+    X: TableLike, y: np.ndarray | None, weights: np.ndarray, fill: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which rows to fit, and their weights: an equivalent sample in a standard form.
 
@@ -82,18 +85,24 @@ class _Estimator(base.BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         return None if names is None else tuple(names)
 
+    def _validate(self, X: Any, **options: Any) -> Any:
+        """scikit-learn's checks and conversions."""
+        return validate_data(self, X, dtype=_DTYPES, **options)
+
     def _read(self, checked: Any, compact: bool = False) -> Any:
         """jaxem's own checks, while rows are still in the user's order. A `Table` is not warned of again."""
         return as_matrix(checked, "X", compact=compact, allow_sparse=True, if_missing=_IF_MISSING).values
 
-    def _new_rows(self, X: Any, accept_sparse: Any = False) -> Table:
+    def _new_rows(self, X: TableLike, accept_sparse: str | bool = False) -> Table:
         check_is_fitted(self)
-        checked = validate_data(self, X, reset=False, dtype=_DTYPES, accept_sparse=accept_sparse)
+        checked = self._validate(X, reset=False, accept_sparse=accept_sparse)
         return Table(self._read(checked, compact=bool(accept_sparse)))
 
-    def _cluster(self, fit: Any, X: Any, sample_weight: Any, count: str) -> tuple[Table, Any]:
+    def _cluster(
+        self, fit: Callable[..., Any], X: TableLike, sample_weight: ColumnLike | None, count: str
+    ) -> tuple[Table, Any]:
         """The checked points, and a clustering model's fit to them."""
-        points = self._read(validate_data(self, X, dtype=_DTYPES))
+        points = self._read(self._validate(X))
         weights = _weights(X, points, sample_weight)
         n_samples = max(np.count_nonzero(weights), int(weights.sum()))
         if check_count(count, getattr(self, count)) > n_samples:
@@ -105,7 +114,7 @@ class _Estimator(base.BaseEstimator):
         return Table(points), dataclasses.replace(result, feature_names=self._names())
 
 
-def _weights(X: Any, checked: Any, sample_weight: Any) -> np.ndarray:
+def _weights(X: TableLike, checked: Any, sample_weight: ColumnLike | None) -> np.ndarray:
     weights = as_weights(sample_weight, checked.shape[0])
     _check_labels(X=X, sample_weight=sample_weight)
     return weights
@@ -133,18 +142,18 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         self,
         *,
         method: str = "accelerated",
-        init: Any = "lasso",
+        init: str | mrash.Fit | TableLike = "lasso",
         polygenic: bool = False,
         intercept: bool = True,
         standardize: bool = False,
-        grid: Any = None,
-        mixing: Any = None,
-        sigma2: Any = None,
+        grid: ColumnLike | None = None,
+        mixing: ColumnLike | None = None,
+        sigma2: Numbers | None = None,
         prior: str = "ash",
         n_starts: int = 1,
         tol: float | None = None,
         max_iter: int | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         progress: bool | None = False,
         memory_budget: float | str | None = None,
     ) -> None:
@@ -169,17 +178,16 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: TableLike, sample_weight: ColumnLike | None = None) -> Self:
         """Fit to `X`, (n, p), which may be sparse, and `y`, (n,) or (n, R)."""
-        checked: Any = validate_data(
-            self, X, y, dtype=_DTYPES, accept_sparse="csr", multi_output=True, ensure_min_samples=2
-        )
+        checked = self._validate(X, y=y, accept_sparse="csr", multi_output=True, ensure_min_samples=2)
         _check_labels(X=X, y=y)
         design = self._read(checked[0], compact=True)
         responses = as_matrix(checked[1], "y", if_missing=_IF_MISSING).values.astype(np.float64)
         # Shares of a row's weight would change what the intercept takes from a polygenic fit's n.
         rows, weights = _arrange(design, responses, _weights(X, design, sample_weight), not self.polygenic)
-        traits = tuple(map(str, y.columns)) if hasattr(y, "columns") else None
+        columns = getattr(y, "columns", None)
+        traits = None if columns is None else tuple(map(str, columns))
         result = mrash.fit(
             Table(design[rows], self._names()),
             Table(responses[rows], traits),
@@ -196,7 +204,7 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         self.converged_ = bool(np.all(result.converged))
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """Predictions, with as many dimensions as `y` had."""
         rows = self._new_rows(X, accept_sparse="csr")
         return self.result_.predict(rows).reshape(-1, *self.coef_.shape[:-1])
@@ -220,12 +228,12 @@ class GaussianMixture(base.DensityMixin, _Estimator):
         *,
         covariance: str = "full",
         variance_floor: float = VARIANCE_FLOOR,
-        init: Any = None,
+        init: gaussian_mixture.Fit | Mapping[str, Any] | None = None,
         n_starts: int | None = None,
         tol: float = 1e-4,
         max_iter: int = 2000,
         accelerate: bool = True,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         progress: bool | None = False,
         memory_budget: float | str | None = None,
     ) -> None:
@@ -241,7 +249,7 @@ class GaussianMixture(base.DensityMixin, _Estimator):
         self.progress = progress
         self.memory_budget = memory_budget
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: TableLike | None = None, sample_weight: ColumnLike | None = None) -> Self:
         """Fit to the rows of `X`. `y` is ignored."""
         points, result = self._cluster(gaussian_mixture.fit, X, sample_weight, "n_components")
         self.result_ = dataclasses.replace(result, posterior=result.predict_proba(points))
@@ -250,34 +258,38 @@ class GaussianMixture(base.DensityMixin, _Estimator):
         self.covariances_ = result.covariances
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(
+        self, X: TableLike, y: TableLike | None = None, sample_weight: ColumnLike | None = None
+    ) -> np.ndarray:
         """Fit, and return the most probable component of each row."""
         return self.fit(X, sample_weight=sample_weight).result_.labels
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The most probable component of each row."""
         return self.predict_proba(X).argmax(axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """The probability that each row came from each component, (m, K)."""
         rows = self._new_rows(X)
         return self.result_.predict_proba(rows)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: TableLike) -> np.ndarray:
         """The log density at each row."""
         rows = self._new_rows(X)
         return self.result_.score_samples(rows)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: TableLike, y: TableLike | None = None, sample_weight: ColumnLike | None = None
+    ) -> float:
         """The mean log density of the rows."""
         scores = self.score_samples(X)
         return float(np.average(scores, weights=_weights(X, scores, sample_weight)))
 
-    def aic(self, X: Any) -> float:
+    def aic(self, X: TableLike) -> float:
         """Akaike's information criterion on `X`; lower is better."""
         return float(-2 * self.score_samples(X).sum() + 2 * self.result_.df)
 
-    def bic(self, X: Any) -> float:
+    def bic(self, X: TableLike) -> float:
         """The Bayesian information criterion on `X`; lower is better."""
         scores = self.score_samples(X)
         return float(-2 * scores.sum() + self.result_.df * np.log(len(scores)))
@@ -304,11 +316,11 @@ class KMeans(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.C
         self,
         n_clusters: int = 8,
         *,
-        init: Any = None,
+        init: kmeans.Fit | Mapping[str, Any] | None = None,
         n_starts: int | None = None,
         tol: float = kmeans.TOL,
         max_iter: int = 1000,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         progress: bool | None = False,
         memory_budget: float | str | None = None,
     ) -> None:
@@ -326,7 +338,7 @@ class KMeans(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.C
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: TableLike | None = None, sample_weight: ColumnLike | None = None) -> Self:
         """Cluster the rows of `X`. `y` is ignored."""
         points, result = self._cluster(kmeans.fit, X, sample_weight, "n_clusters")
         self.result_ = dataclasses.replace(result, labels=result.predict(points))
@@ -336,17 +348,19 @@ class KMeans(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.C
         self._n_features_out = len(result.centers)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The nearest centre to each row."""
         rows = self._new_rows(X)
         return self.result_.predict(rows)
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: TableLike) -> np.ndarray:
         """The distance from each row to each centre, (m, K)."""
         rows = self._new_rows(X)
         return self.result_.transform(rows).astype(rows.values.dtype, copy=False)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: TableLike, y: TableLike | None = None, sample_weight: ColumnLike | None = None
+    ) -> float:
         """Minus the inertia of the rows."""
         rows = self._new_rows(X)
         return -float(_weights(X, rows.values, sample_weight) @ self.result_.transform(rows).min(axis=1) ** 2)

@@ -1,7 +1,5 @@
 """The front door of the normal means problem."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jaxem.ash.result import Fit, Posteriors, tail_means
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_positive, check_runs
 from jaxem.base.status import is_sound
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.em.result import Result, arrange, shift
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import Inputs, run_lanes
@@ -49,7 +48,7 @@ def _solve(
     weights: np.ndarray,
     null_weight: float,
     n_starts: int,
-    key: Any,
+    key: KeyLike,
     options: RunOptions,
 ) -> Result:
     """How every start of every problem ends. `problems.mixing` holds the first starts."""
@@ -70,15 +69,15 @@ def _solve(
 
 
 def fit(
-    estimates: Any,
-    standard_errors: Any,
+    estimates: TableLike,
+    standard_errors: TableLike | float,
     *,
-    grid: Any = None,
+    grid: ColumnLike | None = None,
     null_weight: float = 10.0,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | TableLike | None = None,
     n_starts: int = 1,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-5,
     max_iter: int = 100,
     progress: bool | None = None,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxem.base.types import TableLike
 from jaxem.frontend.aligning import check_rows, match_columns
 from jaxem.frontend.columns import check_simplex
 from jaxem.frontend.tables import Table, as_matrix, refuse
@@ -23,7 +24,7 @@ LEAST_RANGE = 8.0
 START_SPREAD = 1e-3
 
 
-def read_estimates(estimates: Any, standard_errors: Any) -> tuple[Table, Table]:
+def read_estimates(estimates: TableLike, standard_errors: TableLike | float) -> tuple[Table, Table]:
     """Both arguments as checked tables with a column a problem. The standard errors may have just one."""
     table = as_matrix(estimates, "estimates", allow_nan=True, allow_inf=True)
     n_estimates, n_problems = table.values.shape

@@ -6,7 +6,7 @@ Stephens and Anitescu's mix-SQP: the term −N Σπ replaces the constraint Σπ
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -186,5 +186,5 @@ class Model(eqx.Module):
     def _blocks(self, data: Data) -> Blocks:
         return Blocks.of(data.weights.shape[0])
 
-    def _n_components(self, data: Data) -> Any:
+    def _n_components(self, data: Data) -> int | Array:
         return len(data.grid)

@@ -3,14 +3,13 @@
 A padded estimate has the weight 0. A padded component repeats the widest variance, and its weight stays 0.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxem.ash.model import Data, Model, Stats
 from jaxem.base.blocks import Blocks
+from jaxem.base.types import AnyArray
 from jaxem.em.runtime.sizes import capacity, pad
 
 
@@ -28,8 +27,8 @@ def pad_prior(mixing: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndar
 class Padded(Model):
     """`Model` on padded data, with the true sizes."""
 
-    n_estimates: Any
-    n_components: Any
+    n_estimates: Int[AnyArray, ""]
+    n_components: Int[AnyArray, ""]
 
     def init(self, data: Data, key: PRNGKeyArray) -> Float[Array, " K"]:
         weights = jnp.where(jnp.arange(len(data.grid)) < self.n_components, super().init(data, key), 0)
@@ -45,5 +44,5 @@ class Padded(Model):
     def _blocks(self, data: Data) -> Blocks:
         return Blocks.of(data.weights.shape[0], self.n_estimates)
 
-    def _n_components(self, data: Data) -> Any:
+    def _n_components(self, data: Data) -> int | Array:
         return jnp.asarray(self.n_components, data.grid.dtype)

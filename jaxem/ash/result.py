@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
 from jaxem.ash import posterior
 from jaxem.ash.inputs import choose_units, is_informative
 from jaxem.ash.tiles import over_tiles
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_level, check_runs
+from jaxem.base.types import KeyLike
 from jaxem.em.runtime.memory import check_host
 from jaxem.frontend import results
 
@@ -28,7 +30,7 @@ _SMALL_BATCH = 4
 _LARGE_BATCH = 32
 
 
-def check_draws(n_draws: Any, n_effects: int) -> int:
+def check_draws(n_draws: int, n_effects: int) -> int:
     """A number of draws of this many effects that the machine can hold."""
     n_draws = check_runs("n_draws", n_draws)
     what = f"n_draws={n_draws:,} of {n_effects:,} effects"
@@ -68,7 +70,7 @@ class Posteriors(NamedTuple):
 
     @classmethod
     def of(
-        cls, estimates: np.ndarray, errors: np.ndarray, mixing: np.ndarray, grid: np.ndarray, dtype: Any
+        cls, estimates: np.ndarray, errors: np.ndarray, mixing: np.ndarray, grid: np.ndarray, dtype: DTypeLike
     ) -> Posteriors:
         unit = choose_units(np.atleast_2d(errors))
         # Only the sign of an exact estimate matters here, and its size may be out of range.
@@ -178,7 +180,7 @@ class Fit(results.Criteria, results.Fit):
         lower, upper = self._posteriors().interval(check_level("level", level))
         return self._as_effects(lower), self._as_effects(upper)
 
-    def sample(self, n_draws: int = 1000, *, key: Any = 0) -> np.ndarray:
+    def sample(self, n_draws: int = 1000, *, key: KeyLike = 0) -> np.ndarray:
         """Independent draws of the effects from their posteriors, with a leading axis for the draw.
 
         Args:

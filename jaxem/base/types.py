@@ -35,3 +35,6 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 FloatOrArray: TypeAlias = float | np.ndarray
 """A result that is one number, or an array with an entry for each response."""
+
+AnyArray: TypeAlias = Any
+"""NumPy's on the host and JAX's in a step, as a model's parameters are. Give its shape: `Float[AnyArray, "k d"]`."""

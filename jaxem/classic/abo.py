@@ -1,6 +1,6 @@
 """The frequencies of the alleles A, B and O from counts of blood groups, under Hardy-Weinberg equilibrium."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxem.base.keywords import forwards
+from jaxem.base.types import AnyArray, KeyLike, TableLike
 from jaxem.classic.common.counts import multinomial_loglik
 from jaxem.classic.common.fitting import count_starts
 from jaxem.classic.common.mixtures import from_logits, ratio, to_logits
@@ -26,7 +27,7 @@ _ALLELES = ("A", "B", "O")
 class Params(NamedTuple):
     """The frequencies of A, B and O."""
 
-    frequencies: Any
+    frequencies: Float[AnyArray, " 3"]
 
 
 class Model(TableModel):
@@ -91,11 +92,11 @@ class Bootstrap(results.Bootstrap):
 
 
 def fit(
-    counts: Any,
+    counts: TableLike,
     *,
-    init: Any = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-12,
     max_iter: int = 5000,
     accelerate: bool = True,
@@ -134,13 +135,19 @@ def fit(
 
 @forwards(RunOptions)
 def bootstrap(
-    fit: Fit, counts: Any, *, n_boot: int = 200, method: str = "nonparametric", key: Any = 0, **options: Any
+    fit: Fit,
+    counts: TableLike,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    key: KeyLike = 0,
+    **options: Any,
 ) -> Bootstrap:
     """Refit on resampled people, or with `method="parametric"` on tables drawn from the fit."""
     tables = Tables.of_fit(Model(), fit, Fit, counts)
     return Bootstrap(**tables.replicate(Params(fit.frequencies), n_boot, method, key, options))
 
 
-def standard_errors(fit: Fit, counts: Any) -> dict[str, Any]:
+def standard_errors(fit: Fit, counts: TableLike) -> dict[str, Any]:
     """The standard errors of "frequencies", from the observed information."""
     return Tables.of_fit(Model(), fit, Fit, counts).standard_errors(Params(fit.frequencies))

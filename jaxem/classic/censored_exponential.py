@@ -1,5 +1,6 @@
 """Exponential lifetimes, each known only to lie between two limits."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_positive
+from jaxem.base.types import AnyArray, ColumnLike, KeyLike, Numbers
 from jaxem.classic.common import inputs
 from jaxem.classic.common.digest import digest
 from jaxem.classic.common.fitting import Problem, Unit, count_starts
@@ -33,7 +35,7 @@ class Data(NamedTuple):
 class Params(NamedTuple):
     """The mean lifetime."""
 
-    mean: Any
+    mean: Float[AnyArray, ""]
 
 
 @jax.jit
@@ -93,7 +95,7 @@ class Fit(LikelihoodFit):
     _shown = ("mean", "loglik")
     mean: float
 
-    def survival(self, times: Any) -> np.ndarray:
+    def survival(self, times: ColumnLike) -> np.ndarray:
         """The probability of outliving each of `times`."""
         values = as_vector(times, "times", allow_inf=True).values
         return np.exp(-np.maximum(values, 0, dtype=np.float64) / self.mean)
@@ -110,36 +112,34 @@ class Bootstrap(results.Bootstrap):
     mean: np.ndarray
 
 
-def _problem(lower: Any, upper: Any, sample_weight: Any) -> Problem:
+def _problem(lower: ColumnLike, upper: Numbers, sample_weight: ColumnLike | None) -> Problem:
     lows = as_vector(lower, "lower")
     highs = inputs.as_column(upper, "upper", lows, "lower", allow_inf=True)
     refuse(lows, lows.values < 0, "lower must be at least 0, which marks a left-censored lifetime")
     refuse(highs, highs.values < lows.values, "upper must not be below lower")
     weights = as_weights(sample_weight, lows)
-    weights, lower, upper = inputs.select_rows(weights, lows.values.astype(np.float64), highs.values)
-    if np.isinf(upper).all():
+    weights, low, high = inputs.select_rows(weights, lows.values.astype(np.float64), highs.values)
+    if np.isinf(high).all():
         raise ValueError("upper is infinite in every row. With no failure, the mean has no finite estimate.")
-    if not lower.any():
+    if not low.any():
         raise ValueError("lower is 0 in every row. With no time survived, the mean's estimate is 0.")
-    scale = np.average(lower, weights=weights)
+    scale = np.average(low, weights=weights)
     dtype = working_dtype(lows, highs)
-    units = {"mean": Unit(scale), "objective": Unit(shift=-weights[lower == upper].sum() * np.log(scale))}
+    units = {"mean": Unit(scale), "objective": Unit(shift=-weights[low == high].sum() * np.log(scale))}
     # The width is taken in float64, where a narrow interval does not round to an exact time.
-    data = Data(
-        *(jnp.asarray(part.astype(dtype)) for part in (lower / scale, (upper - lower) / scale, weights))
-    )
-    ends = digest(weights, lower, np.isinf(upper), np.where(np.isinf(upper), lower, upper))
+    data = Data(*(jnp.asarray(part.astype(dtype)) for part in (low / scale, (high - low) / scale, weights)))
+    ends = digest(weights, low, np.isinf(high), np.where(np.isinf(high), low, high))
     return Problem(Model(), data, dtype, float(weights.sum()), ends, units)
 
 
 def fit(
-    lower: Any,
-    upper: Any,
+    lower: ColumnLike,
+    upper: Numbers,
     *,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-10,
     max_iter: int = 5000,
     accelerate: bool = True,
@@ -177,7 +177,9 @@ def fit(
     return Fit(**problem.fields(result), loglik=result.objective, df=1)
 
 
-def _restore(fit: Fit, lower: Any, upper: Any, sample_weight: Any) -> tuple[Problem, Params]:
+def _restore(
+    fit: Fit, lower: ColumnLike, upper: Numbers, sample_weight: ColumnLike | None
+) -> tuple[Problem, Params]:
     check_kind("fit", fit, Fit)
     problem = _problem(lower, upper, sample_weight)
     problem.check_same_data(fit)
@@ -187,12 +189,12 @@ def _restore(fit: Fit, lower: Any, upper: Any, sample_weight: Any) -> tuple[Prob
 @forwards(RunOptions)
 def bootstrap(
     fit: Fit,
-    lower: Any,
-    upper: Any,
+    lower: ColumnLike,
+    upper: Numbers,
     *,
     n_boot: int = 200,
-    sample_weight: Any = None,
-    key: Any = 0,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
     **options: Any,
 ) -> Bootstrap:
     """Refit on resampled rows. There is no parametric method: the data do not say how censoring arose."""
@@ -200,7 +202,9 @@ def bootstrap(
     return Bootstrap(**problem.replicate(params, n_boot, "nonparametric", key, options))
 
 
-def standard_errors(fit: Fit, lower: Any, upper: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+def standard_errors(
+    fit: Fit, lower: ColumnLike, upper: Numbers, *, sample_weight: ColumnLike | None = None
+) -> dict[str, Any]:
     """The standard error of "mean", from the observed information."""
     problem, params = _restore(fit, lower, upper, sample_weight)
     return problem.standard_errors(params)

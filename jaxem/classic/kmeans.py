@@ -1,6 +1,6 @@
 """K-means: the limit of a Gaussian mixture's EM as its common variance goes to 0."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxem.base.keywords import forwards
 from jaxem.base.matching import nearest_order
 from jaxem.base.numerics import full_precision
 from jaxem.base.options import check_count
+from jaxem.base.types import AnyArray, ColumnLike, KeyLike, TableLike
 from jaxem.classic.common import centers as seeding
 from jaxem.classic.common import inputs
 from jaxem.classic.common.centers import Data, prepare
@@ -36,7 +37,7 @@ TOL = 1e-12
 class Params(NamedTuple):
     """The clusters' centres, shape (K, d)."""
 
-    centers: Any
+    centers: Float[AnyArray, "k d"]
 
 
 class Stats(NamedTuple):
@@ -97,11 +98,11 @@ class Fit(ClassicFit):
     n_obs: float
     feature_names: tuple[str, ...] | None
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: TableLike) -> np.ndarray:
         """The distance from each row of `X` to each centre, shape (m, K). Columns are matched by name."""
         return cdist(match_columns(X, "X", self.feature_names, self.centers.shape[1]).values, self.centers)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The nearest centre to each row of `X`."""
         return self.transform(X).argmin(axis=1)
 
@@ -134,13 +135,13 @@ def _problem(model: Model, X: Table, weights: np.ndarray) -> Problem:
 
 
 def fit(
-    X: Any,
+    X: TableLike,
     n_clusters: int,
     *,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = TOL,
     max_iter: int = 1000,
     accelerate: bool = False,
@@ -206,7 +207,13 @@ def fit(
 
 @forwards(RunOptions)
 def bootstrap(
-    fit: Fit, X: Any, *, n_boot: int = 200, sample_weight: Any = None, key: Any = 0, **options: Any
+    fit: Fit,
+    X: TableLike,
+    *,
+    n_boot: int = 200,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
+    **options: Any,
 ) -> Bootstrap:
     """Refit on resampled rows."""
     check_kind("fit", fit, Fit)

@@ -4,7 +4,7 @@ The classes AB, Ab, aB and ab have the probabilities (2 + ψ, 1 − ψ, 1 − ψ
 the recombination fraction.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxem.base.keywords import forwards
+from jaxem.base.types import AnyArray, FloatOrArray, KeyLike, TableLike
 from jaxem.classic.common.counts import multinomial_loglik
 from jaxem.classic.common.fitting import count_starts
 from jaxem.classic.common.mixtures import logit, ratio
@@ -28,7 +29,7 @@ __all__ = ["Bootstrap", "Fit", "Model", "Params", "bootstrap", "fit", "prepare",
 class Params(NamedTuple):
     """Four times the probability of the double recessive."""
 
-    psi: Any
+    psi: Float[AnyArray, ""]
 
 
 class Model(TableModel):
@@ -72,8 +73,8 @@ class Fit(TablesFit):
     """
 
     _shown = ("psi", "recombination", "loglik")
-    psi: Any
-    recombination: Any
+    psi: FloatOrArray
+    recombination: FloatOrArray
 
     def table(self) -> pd.DataFrame:
         """One row a table, with `psi`, `recombination`, `loglik` and `status`."""
@@ -93,11 +94,11 @@ class Bootstrap(results.Bootstrap):
 
 
 def fit(
-    counts: Any,
+    counts: TableLike,
     *,
-    init: Any = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-12,
     max_iter: int = 5000,
     accelerate: bool = True,
@@ -134,13 +135,19 @@ def fit(
 
 @forwards(RunOptions)
 def bootstrap(
-    fit: Fit, counts: Any, *, n_boot: int = 200, method: str = "nonparametric", key: Any = 0, **options: Any
+    fit: Fit,
+    counts: TableLike,
+    *,
+    n_boot: int = 200,
+    method: str = "nonparametric",
+    key: KeyLike = 0,
+    **options: Any,
 ) -> Bootstrap:
     """Refit on resampled individuals, or with `method="parametric"` on tables drawn from the fit."""
     tables = Tables.of_fit(Model(), fit, Fit, counts)
     return Bootstrap(**tables.replicate(Params(fit.psi), n_boot, method, key, options))
 
 
-def standard_errors(fit: Fit, counts: Any) -> dict[str, Any]:
+def standard_errors(fit: Fit, counts: TableLike) -> dict[str, Any]:
     """The standard errors of "psi" and "recombination", from the observed information."""
     return Tables.of_fit(Model(), fit, Fit, counts).standard_errors(Params(fit.psi))

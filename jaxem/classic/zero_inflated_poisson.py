@@ -1,5 +1,6 @@
 """The zero-inflated Poisson: a count is 0 with probability `zero_prob`, and otherwise Poisson."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from scipy.special import gammaln, xlogy
 
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_positive
+from jaxem.base.types import AnyArray, ColumnLike, KeyLike
 from jaxem.classic.common import inputs
 from jaxem.classic.common.counts import deviance, saturated
 from jaxem.classic.common.digest import digest
@@ -42,8 +44,8 @@ class Data(NamedTuple):
 class Params(NamedTuple):
     """The probability of a structural zero, and the Poisson mean."""
 
-    zero_prob: Any
-    rate: Any
+    zero_prob: Float[AnyArray, ""]
+    rate: Float[AnyArray, ""]
 
 
 @jax.jit
@@ -111,7 +113,7 @@ class Fit(LikelihoodFit):
     zero_prob: float
     rate: float
 
-    def pmf(self, y: Any) -> np.ndarray:
+    def pmf(self, y: ColumnLike) -> np.ndarray:
         """The probability of each count in `y`."""
         counts = inputs.check_counts(as_vector(y, "y"), "y").values.astype(np.float64)
         poisson = np.exp(xlogy(counts, self.rate) - self.rate - gammaln(counts + 1))
@@ -130,7 +132,7 @@ class Bootstrap(results.Bootstrap):
     rate: np.ndarray
 
 
-def _problem(y: Any, sample_weight: Any, *, repeat: bool = False) -> Problem:
+def _problem(y: ColumnLike, sample_weight: ColumnLike | None, *, repeat: bool = False) -> Problem:
     table = inputs.check_counts(as_vector(y, "y"), "y")
     weights, counts = inputs.select_rows(as_weights(sample_weight, table), table.values, repeat=repeat)
     if not counts.any():
@@ -141,12 +143,12 @@ def _problem(y: Any, sample_weight: Any, *, repeat: bool = False) -> Problem:
 
 
 def fit(
-    y: Any,
+    y: ColumnLike,
     *,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-10,
     max_iter: int = 5000,
     accelerate: bool = True,
@@ -185,7 +187,9 @@ def fit(
     return Fit(**problem.fields(result), loglik=result.objective, df=2)
 
 
-def _restore(fit: Fit, y: Any, sample_weight: Any, *, repeat: bool = False) -> tuple[Problem, Params]:
+def _restore(
+    fit: Fit, y: ColumnLike, sample_weight: ColumnLike | None, *, repeat: bool = False
+) -> tuple[Problem, Params]:
     check_kind("fit", fit, Fit)
     problem = _problem(y, sample_weight, repeat=repeat)
     problem.check_same_data(fit)
@@ -195,12 +199,12 @@ def _restore(fit: Fit, y: Any, sample_weight: Any, *, repeat: bool = False) -> t
 @forwards(RunOptions)
 def bootstrap(
     fit: Fit,
-    y: Any,
+    y: ColumnLike,
     *,
     n_boot: int = 200,
     method: str = "nonparametric",
-    sample_weight: Any = None,
-    key: Any = 0,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
     **options: Any,
 ) -> Bootstrap:
     """Refit on resampled observations, or with `method="parametric"` on counts drawn from the fit."""
@@ -210,7 +214,7 @@ def bootstrap(
     return Bootstrap(**problem.replicate(params, n_boot, method, key, {"tol": 1e-10, **options}))
 
 
-def standard_errors(fit: Fit, y: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+def standard_errors(fit: Fit, y: ColumnLike, *, sample_weight: ColumnLike | None = None) -> dict[str, Any]:
     """The standard errors of "zero_prob" and "rate", from the observed information."""
     problem, params = _restore(fit, y, sample_weight)
     return problem.standard_errors(params)

@@ -1,18 +1,23 @@
 """Arguments that must go together: rows by their labels, weights with rows, and new columns with a fit's."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from jaxem.base.messages import listed, quoted
+from jaxem.base.types import ColumnLike
 from jaxem.frontend.convert import as_frame, check_unique, column_names, is_pandas
+from jaxem.frontend.frames import Frame, RowLabels
 from jaxem.frontend.labels import spelling
 from jaxem.frontend.misreads import find_header
 from jaxem.frontend.tables import Reading, Table, as_matrix, as_vector, refuse
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def as_weights(sample_weight: Any, n: int | Table) -> np.ndarray:
+
+def as_weights(sample_weight: ColumnLike | None, n: int | Table) -> np.ndarray:
     """Return checked float64 row weights, all ones for None.
 
     Args:
@@ -50,14 +55,14 @@ def check_rows(**tables: Any) -> None:
         _check_labels(*labelled[0], name, rows)
 
 
-def row_labels(table: Any) -> Any:
+def row_labels(table: Frame) -> RowLabels:
     """The index of a table or a pandas object, or None."""
     if isinstance(table, Table):
         return table.rows
     return table.index if is_pandas(table) else None
 
 
-def _check_labels(name: str, rows: Any, other_name: str, other_rows: Any) -> None:
+def _check_labels(name: str, rows: "pd.Index", other_name: str, other_rows: "pd.Index") -> None:
     if rows is other_rows or rows.equals(other_rows):
         return
     # As text, because an identifier read as 7 from one file and as "7" from another is the same.
@@ -78,7 +83,7 @@ def _check_labels(name: str, rows: Any, other_name: str, other_rows: Any) -> Non
 
 
 def match_columns(
-    value: Any, name: str, columns: Sequence[str] | None, n_columns: int, **options: Unpack[Reading]
+    value: object, name: str, columns: Sequence[str] | None, n_columns: int, **options: Unpack[Reading]
 ) -> Table:
     """Convert new data for prediction, with its columns in the order of the fit's.
 
@@ -113,7 +118,9 @@ def match_columns(
     return table
 
 
-def _find_columns(present: Sequence[str], columns: Sequence[str], name: str, frame: Any = None) -> list[int]:
+def _find_columns(
+    present: Sequence[str], columns: Sequence[str], name: str, frame: Frame = None
+) -> list[int]:
     position = {column: j for j, column in enumerate(present)}
     wanted = set(columns)
     if missing := [column for column in columns if column not in position]:
@@ -130,7 +137,7 @@ def _find_columns(present: Sequence[str], columns: Sequence[str], name: str, fra
     return [position[column] for column in columns]
 
 
-def select_columns(frame: Any, name: str, columns: Sequence[str]) -> Any:
+def select_columns(frame: Frame, name: str, columns: Sequence[str]) -> Frame:
     """Take the named columns of a pandas or narwhals frame, in that order, or say which are missing."""
     order = _find_columns(column_names(frame) or (), columns, name, frame)
     if is_pandas(frame):

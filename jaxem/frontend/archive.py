@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxem import em
 from jaxem.base.atomic import atomic_write
+from jaxem.base.types import PathLike
 from jaxem.frontend.results import Record
 
 FORMAT_VERSION = 1
@@ -21,7 +22,7 @@ _ZIP_SIGNATURE = b"PK\x03\x04"
 _MOST_DEFLATED = 1032
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
+def save(result: object, path: PathLike) -> None:
     """Write a fit, a bootstrap or a table of results to one `.npz` file, names and formula included.
 
     The file appears whole or not at all: a failed or interrupted save leaves any earlier file as it was.
@@ -55,7 +56,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: PathLike) -> Any:
     """Read a result that `save` wrote. Nothing in the file is unpickled, imported or evaluated as Python.
 
     Args:
@@ -85,7 +86,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise _damaged(path, error) from error
 
 
-def _read(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(file: BinaryIO, path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     foreign = f"{path} was not written by jaxem.save"
     signature = file.read(len(_ZIP_SIGNATURE))
     if not _ZIP_SIGNATURE.startswith(signature):
@@ -124,7 +125,7 @@ def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
             raise ValueError(f"{member.filename} declares {declared:,} bytes and holds at most {held:,}")
 
 
-def _damaged(path: Any, error: Exception) -> ValueError:
+def _damaged(path: PathLike, error: Exception) -> ValueError:
     return ValueError(
         f"{path} is truncated or damaged ({type(error).__name__}: {error}). Copy or save it again."
     )

@@ -33,7 +33,7 @@ import dataclasses
 import datetime
 import importlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -64,10 +64,10 @@ def encode(value: Any, arrays: dict[str, np.ndarray], where: str, in_run: bool =
     """
     in_run = in_run or type(value) in _RUNS.values()
 
-    def child(item: Any, step: Any) -> Any:
+    def child(item: Any, step: str) -> Any:
         return encode(item, arrays, f"{where}.{step}", in_run)
 
-    def children(items: Any, step: str = "") -> list[Any]:
+    def children(items: Iterable[Any], step: str = "") -> list[Any]:
         return [child(item, f"{step}{i}") for i, item in enumerate(items)]
 
     if isinstance(value, Status):
@@ -131,7 +131,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], where: str, in_run: bool =
     )
 
 
-def _field_names(value: Any) -> Any:
+def _field_names(value: Any) -> Sequence[str]:
     return value._fields if isinstance(value, tuple) else [field.name for field in dataclasses.fields(value)]  # type: ignore[attr-defined]
 
 

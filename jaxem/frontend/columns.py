@@ -1,11 +1,11 @@
 """Checks of what columns and priors may hold: collinearity, scale, grids and weights that sum to 1."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxem.base import scaling
+from jaxem.base.types import ColumnLike
 from jaxem.frontend.tables import as_vector
 
 # A column with less than this share of the largest part in a collinearity is not named.
@@ -47,7 +47,7 @@ def standardise(
     return scaled, center, scale
 
 
-def check_grid(grid: Any) -> np.ndarray:
+def check_grid(grid: ColumnLike) -> np.ndarray:
     """A prior's variances."""
     values = as_vector(grid, "grid").values.astype(np.float64)
     if values[0] < 0 or (np.diff(values) <= 0).any():

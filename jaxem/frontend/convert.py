@@ -7,7 +7,7 @@ they are already imported, and a plain array should not pay for importing them.
 import numbers
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -16,25 +16,26 @@ import numpy as np
 from jaxem.base.messages import CATEGORY_ADVICE, explain_text, listed, place, quoted
 from jaxem.base.numerics import MISSING_CALL
 from jaxem.frontend import misreads
+from jaxem.frontend.frames import Frame, RowLabels
 from jaxem.frontend.missing import as_floats, is_missing
 
 # Integers that a model may ask to keep as they are: a float would take two to eight times the memory.
 _COMPACT = (np.bool_, np.int8, np.uint8, np.int16, np.uint16)
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> bool:
     """Whether `value` is a pandas frame or series."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     """Whether `value` is a SciPy sparse array or matrix."""
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(value)
 
 
-def as_frame(value: Any, name: str) -> Any:
+def as_frame(value: object, name: str) -> Frame:
     """Return a pandas or narwhals frame or series if `value` has named columns, and None otherwise."""
     if is_pandas(value):
         misreads.check_separator(value, name)
@@ -67,7 +68,7 @@ def _check_same_labels(columns: Mapping, name: str) -> None:
         raise ValueError(f"The columns of {name} have row labels that disagree: align them first.")
 
 
-def column_names(frame: Any) -> tuple[str, ...] | None:
+def column_names(frame: Frame) -> tuple[str, ...] | None:
     """The names of a frame's columns, or of a series, as text."""
     if hasattr(type(frame), "columns"):
         return tuple(map(str, frame.columns.tolist() if is_pandas(frame) else frame.columns))
@@ -84,7 +85,7 @@ def check_unique(columns: Sequence[str], name: str) -> None:
         )
 
 
-def to_numbers(value: Any, name: str) -> tuple[Any, tuple[str, ...] | None, Any]:
+def to_numbers(value: Any, name: str) -> tuple[Any, tuple[str, ...] | None, RowLabels]:
     """Floats or small integers, column names and row labels. It copies only where it must, and sparse input
     stays sparse."""
     frame = as_frame(value, name)
@@ -108,16 +109,16 @@ def to_numbers(value: Any, name: str) -> tuple[Any, tuple[str, ...] | None, Any]
     return _from_array(value, name), None, None
 
 
-def _kept_dtype(dtypes: Any) -> Any:
+def _kept_dtype(dtypes: Collection[np.dtype]) -> Any:
     first, *others = dtypes or [np.dtype(float)]
     return first if first in _COMPACT and not others else _float_dtype(dtypes)
 
 
-def _float_dtype(dtypes: Any) -> type:
+def _float_dtype(dtypes: Collection[np.dtype]) -> type:
     return np.float32 if all(d.kind == "f" and d.itemsize == 4 for d in dtypes) else np.float64
 
 
-def _check_real(dtype: Any, name: str) -> None:
+def _check_real(dtype: np.dtype, name: str) -> None:
     if dtype.kind == "c":
         raise ValueError(f"{name} holds complex numbers; pass real ones.")
     if dtype.kind in "mM":
@@ -165,7 +166,7 @@ def _from_objects(
     cells: Sequence[Any] | np.ndarray,
     name: str,
     column: int | None,
-    rows: Any,
+    rows: RowLabels,
     columns: tuple[str, ...] | None,
 ) -> np.ndarray:
     missing = getattr(sys.modules.get("pandas"), "NA", None)
@@ -185,18 +186,20 @@ def _from_objects(
     return values
 
 
-def _category_error(name: str, column: int, columns: tuple[str, ...] | None, cells: Any) -> ValueError:
+def _category_error(
+    name: str, column: int, columns: tuple[str, ...] | None, cells: Sequence[Any]
+) -> ValueError:
     what = f"Column {quoted(columns[column])} of {name}" if columns else name
     example = f", with values such as {quoted(cells[0])}" if len(cells) else ""
     return ValueError(f"{what} is categorical{example}. {CATEGORY_ADVICE}")
 
 
-def _mark_calls(column: np.ndarray, dtype: Any) -> None:
+def _mark_calls(column: np.ndarray, dtype: np.dtype) -> None:
     if str(dtype).lower().startswith(("int8", "sparse[int8")):
         column[column == MISSING_CALL] = np.nan
 
 
-def _from_pandas(frame: Any, name: str, columns: tuple[str, ...] | None) -> np.ndarray:
+def _from_pandas(frame: Frame, name: str, columns: tuple[str, ...] | None) -> np.ndarray:
     if frame.ndim == 1:
         return _from_pandas(frame.to_frame(), name, columns)[:, 0]
     dtypes = frame.dtypes.tolist()
@@ -218,7 +221,7 @@ def _from_pandas(frame: Any, name: str, columns: tuple[str, ...] | None) -> np.n
     return values
 
 
-def _from_narwhals(frame: Any, name: str, columns: tuple[str, ...] | None) -> np.ndarray:
+def _from_narwhals(frame: Frame, name: str, columns: tuple[str, ...] | None) -> np.ndarray:
     import narwhals as nw
 
     if isinstance(frame, nw.Series):

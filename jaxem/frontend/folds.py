@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_count
+from jaxem.base.types import KeyLike
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_labels
 
 
-def read_folds(folds: Any, weights: np.ndarray, key: Any, **rows: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_folds(folds: Any, weights: np.ndarray, key: KeyLike, **rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each row's fold from 0, and the folds' labels, from a number of random folds or a label a row.
 
     `rows` is the argument, under its name, whose rows the labels must match.

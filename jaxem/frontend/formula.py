@@ -9,17 +9,22 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxem.base.messages import explain_text, listed, place, quoted
+from jaxem.base.types import TableLike
 from jaxem.frontend.aligning import row_labels, select_columns
 from jaxem.frontend.convert import as_frame, column_names, is_pandas
+from jaxem.frontend.frames import Frame, RowLabels
 from jaxem.frontend.labels import is_declared, warn_of_alike
 from jaxem.frontend.misreads import check_empty_end
 from jaxem.frontend.results import Record, record
 from jaxem.frontend.tables import Table, as_labels, as_matrix, as_vector, check_finite
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Far more coefficients than any survey has sites to estimate them from.
 MOST_COLUMNS = 10_000
@@ -64,7 +69,7 @@ class Formula(Record):
     def _headline(self) -> dict[str, Any]:
         return {"text": self.text, "n_columns": len(self.columns)}
 
-    def apply(self, frame: Any, name: str = "X") -> Table:
+    def apply(self, frame: TableLike, name: str = "X") -> Table:
         """Build the design for new rows, with the levels, knots and centres of the first data."""
         if as_frame(frame, name) is None:
             frame = _name_columns(frame, name, self.data_columns)
@@ -79,7 +84,7 @@ class Formula(Record):
         return table
 
 
-def build_design(formula: str, frame: Any, name: str = "X") -> tuple[Table, Formula]:
+def build_design(formula: str, frame: TableLike, name: str = "X") -> tuple[Table, Formula]:
     """Build a design matrix with no intercept column, its factors coded for a model that has an intercept.
 
     Args:
@@ -128,7 +133,7 @@ def build_design(formula: str, frame: Any, name: str = "X") -> tuple[Table, Form
     return table, dataclasses.replace(draft, columns=table.columns, levels=levels, states=tuple(states))
 
 
-def _as_data(value: Any, name: str) -> Any:
+def _as_data(value: TableLike, name: str) -> Frame:
     frame = as_frame(value, name)
     if frame is None:
         raise TypeError(
@@ -141,7 +146,7 @@ def _as_data(value: Any, name: str) -> Any:
     return frame
 
 
-def _column(frame: Any, name: str, variable: str) -> Any:
+def _column(frame: Frame, name: str, variable: str) -> Frame:
     chosen = select_columns(frame, name, [variable])
     return chosen.iloc[:, 0] if is_pandas(chosen) else chosen[variable]
 
@@ -161,7 +166,7 @@ def _name_columns(value: Any, name: str, columns: tuple[str, ...]) -> Any:
 
 
 def _read(
-    frame: Any, name: str, variables: tuple[str, ...], categorical: tuple[str, ...] | None
+    frame: Frame, name: str, variables: tuple[str, ...], categorical: tuple[str, ...] | None
 ) -> dict[str, Any]:
     """Each variable as float64 or as a pandas categorical; its own dtype decides if `categorical` is None."""
     import pandas as pd
@@ -180,7 +185,7 @@ def _read(
     return data
 
 
-def _holds_labels(series: Any) -> bool:
+def _holds_labels(series: Frame) -> bool:
     import narwhals as nw
 
     if not is_pandas(series):
@@ -189,7 +194,7 @@ def _holds_labels(series: Any) -> bool:
     return is_text or series.dtype.name == "category"
 
 
-def _level(value: Any) -> bool | int | float | str:
+def _level(value: object) -> bool | int | float | str:
     """A level as a plain value that can be saved, and that is the same whether it was read as 2 or 2.0."""
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     if isinstance(value, float) and value.is_integer():
@@ -197,7 +202,7 @@ def _level(value: Any) -> bool | int | float | str:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
-def _refuse_misread_numbers(frame: Any, name: str, variable: str, values: Any) -> None:
+def _refuse_misread_numbers(frame: Frame, name: str, variable: str, values: "pd.Categorical") -> None:
     """A column of numbers that was read as text would silently become a factor with a level for each row."""
     number_like = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in values.categories)
     if 2 * number_like > len(values.categories):
@@ -211,7 +216,7 @@ def _refuse_misread_numbers(frame: Any, name: str, variable: str, values: Any) -
 
 def _design(
     formula: Formula,
-    frame: Any,
+    frame: Frame,
     name: str,
     data: dict[str, Any],
     levels: dict[str, tuple[Any, ...]],
@@ -271,7 +276,7 @@ def _check_width(formula: Formula, values: dict[str, Any], levels: dict[str, tup
         )
 
 
-def _code(value: Any, label: str, levels: dict[str, tuple[Any, ...]], n: int, rows: Any) -> Any:
+def _code(value: Any, label: str, levels: dict[str, tuple[Any, ...]], n: int, rows: RowLabels) -> Any:
     """Hand a computed factor to formulaic: numbers as they are, and categories with their levels fixed."""
     import pandas as pd
     from formulaic.transforms import C

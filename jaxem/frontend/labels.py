@@ -1,6 +1,7 @@
 """Labels that were probably meant to be the same, and are not."""
 
 import unicodedata
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -10,33 +11,33 @@ from jaxem.base.messages import is_number, listed
 from jaxem.errors import DataWarning, warn
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """A label as text that is the same whether it was read as 2, 2.0 or "2"."""
     return str(int(label)) if isinstance(label, float | np.floating) and label.is_integer() else str(label)
 
 
-def spelling(label: Any) -> str:
+def spelling(label: object) -> str:
     """What is left of a label without its type, case, spaces and encoding."""
     text = " ".join(unicodedata.normalize("NFKC", as_text(label)).casefold().split()).rstrip(".")
     return text.removesuffix(".0")
 
 
-def _value(label: Any) -> Any:
+def _value(label: Any) -> float | str:
     """A label's value, which is the same for 1, True and "01"."""
     is_numeric = is_number(label) if isinstance(label, str) else isinstance(label, Real | np.bool_)
     return float(label) if is_numeric else str(label)
 
 
-def _kind(label: Any) -> tuple[bool, bool]:
+def _kind(label: object) -> tuple[bool, bool]:
     return isinstance(label, str), isinstance(label, bool | np.bool_)
 
 
-def is_declared(column: Any) -> bool:
+def is_declared(column: object) -> bool:
     """Whether the user made the column categorical, so that its levels are meant as they stand."""
     return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
-def warn_of_alike(levels: Any, name: str) -> None:
+def warn_of_alike(levels: Iterable[object], name: str) -> None:
     """Warn of distinct levels that differ only in their spelling."""
     if np.asarray(levels).dtype.kind not in "OUT":
         return
@@ -51,7 +52,7 @@ def warn_of_alike(levels: Any, name: str) -> None:
         )
 
 
-def find_labels(labels: Any, known: Any, name: str) -> np.ndarray:
+def find_labels(labels: np.ndarray, known: np.ndarray, name: str) -> np.ndarray:
     """Where each of `labels` stands among the distinct `known`, or -1 if it is new.
 
     One that is a known label in another type is refused, and one in another spelling gets a warning.

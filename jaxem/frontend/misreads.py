@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxem.base.messages import quoted
 from jaxem.errors import DataWarning, warn
+from jaxem.frontend.frames import Frame, RowLabels
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TOTAL_LABELS = frozenset(["total", "totals", "grand total", "sum"])
 # In a shorter table, one row may well be the sum of the others by chance.
@@ -20,7 +24,7 @@ _TITLE_ROWS = 10
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
-def check_separator(frame: Any, name: str) -> None:
+def check_separator(frame: Frame, name: str) -> None:
     """Refuse a file read with `index_col=0` and the wrong separator, whose whole lines became row labels."""
     if frame.shape[1:] == (0,) and (found := {";", "\t", "|"} & set(str(frame.index.name))):
         raise ValueError(
@@ -29,7 +33,7 @@ def check_separator(frame: Any, name: str) -> None:
         )
 
 
-def check_reading(columns: tuple[str, ...], rows: Any, name: str) -> None:
+def check_reading(columns: tuple[str, ...], rows: RowLabels, name: str) -> None:
     """Catch the two misreadings of a CSV file that still leave a table of numbers."""
     # With decimal commas, pandas moves all but the last digits of each line into the index.
     if len(columns) == 1 and rows is not None and len(rows):
@@ -47,7 +51,7 @@ def check_reading(columns: tuple[str, ...], rows: Any, name: str) -> None:
         )
 
 
-def check_total(values: np.ndarray, rows: Any, name: str) -> None:
+def check_total(values: np.ndarray, rows: RowLabels, name: str) -> None:
     """Warn of a spreadsheet's last row of totals, known by its label or by its values."""
     if len(values) < _FEWEST_ROWS_WITH_TOTAL:
         return
@@ -66,7 +70,7 @@ def check_total(values: np.ndarray, rows: Any, name: str) -> None:
         )
 
 
-def check_empty_end(column: str, rows: Any, name: str, *, is_used: bool = True) -> None:
+def check_empty_end(column: str, rows: RowLabels, name: str, *, is_used: bool = True) -> None:
     """Explain an empty last column, which a separator at the end of each line leaves."""
     if _UNNAMED.fullmatch(column):
         if is_used:
@@ -83,12 +87,12 @@ def check_empty_end(column: str, rows: Any, name: str, *, is_used: bool = True) 
         )
 
 
-def _are_row_numbers(rows: Any) -> bool:
+def _are_row_numbers(rows: "pd.Index") -> bool:
     """Whether the labels can be pandas' own, of all the rows or some."""
     return rows.dtype.kind in "iu" and rows.is_unique and rows.tolist() != list(range(1, len(rows) + 1))
 
 
-def find_header(frame: Any, present: Sequence[str], missing: Sequence[str]) -> str:
+def find_header(frame: Frame, present: Sequence[str], missing: Sequence[str]) -> str:
     """A sentence that says where the names of the missing columns are instead, or nothing."""
     for separator in ";\t|,":
         if any({part.strip(' "') for part in column.split(separator)} > set(missing) for column in present):

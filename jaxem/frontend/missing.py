@@ -1,12 +1,14 @@
 """Codes that stand for missing values: the one that is certain, and those that only look the part."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxem.base.messages import place
 from jaxem.base.numerics import MISSING_CALL
 from jaxem.errors import DataWarning, warn
+from jaxem.frontend.frames import RowLabels
 
 _NINES = np.array([99, 999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 9999.99])
 # The codes of surveys and weather stations, then the "no data" of 16-bit and float32 rasters.
@@ -25,7 +27,7 @@ _NARROW = 8
 _GAPS = {"negative among positives": (0.25, 0), "negative": (1, 0.5), "positive": (50, 4)}
 
 
-def as_floats(values: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+def as_floats(values: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
     """An array or a slab of one as floats, with NaN for int8's missing calls. It copies only to convert."""
     floats = values.astype(dtype, copy=False)
     if values.dtype == np.int8 and values.size and values.min() <= MISSING_CALL:
@@ -43,7 +45,9 @@ def could_be_code(values: np.ndarray) -> np.ndarray:
     return np.isin(values, _CODES)
 
 
-def warn_of_codes(values: np.ndarray, name: str, rows: Any = None, columns: Any = None) -> None:
+def warn_of_codes(
+    values: np.ndarray, name: str, rows: RowLabels | None = None, columns: Sequence[str] | None = None
+) -> None:
     """Warn if a column's least or greatest value is a usual code for missing, far from its other values."""
     if values.size <= _FEWEST_OTHERS or values.dtype == bool:
         return

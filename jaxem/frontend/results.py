@@ -66,7 +66,7 @@ class Record:
     def __repr__(self) -> str:
         return text.one_line(self._kind, self._facts())
 
-    def _summarise(self, table: Any) -> text.Summary:
+    def _summarise(self, table: "pd.DataFrame") -> text.Summary:
         return text.summarise(self._kind, self._facts(), table)
 
 
@@ -179,7 +179,7 @@ class Criteria:
         return self.df * np.log(self.n_obs) - 2 * self.loglik
 
 
-def check_kind(name: str, value: Any, *kinds: Any) -> None:
+def check_kind(name: str, value: object, *kinds: type[Record]) -> None:
     """Refuse a result of another model."""
     if not isinstance(value, kinds):
         wanted = " or ".join(kind._kind for kind in kinds)

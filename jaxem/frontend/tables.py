@@ -11,6 +11,7 @@ from jaxem.base.devices import check_precision
 from jaxem.base.messages import CATEGORY_ADVICE, place
 from jaxem.base.numerics import MISSING_CALL
 from jaxem.frontend.convert import as_frame, is_pandas, is_sparse, to_numbers
+from jaxem.frontend.frames import RowLabels
 from jaxem.frontend.missing import as_floats, is_missing, warn_of_codes
 
 # Cells searched for NaN at a time, so that the masks stay in cache whatever the size of the data.
@@ -30,7 +31,7 @@ class Table:
 
     values: np.ndarray
     columns: tuple[str, ...] | None = None
-    rows: Any = None
+    rows: RowLabels = None
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -62,7 +63,7 @@ class Reading(TypedDict, total=False):
     if_category: str
 
 
-def as_matrix(value: Any, name: str, **options: Unpack[Reading]) -> Table:
+def as_matrix(value: object, name: str, **options: Unpack[Reading]) -> Table:
     """Convert an argument to a checked 2-D table; a 1-D one becomes a single column.
 
     Args:
@@ -80,7 +81,7 @@ def as_matrix(value: Any, name: str, **options: Unpack[Reading]) -> Table:
     return dataclasses.replace(table, values=table.values[:, None]) if table.values.ndim == 1 else table
 
 
-def as_vector(value: Any, name: str, **options: Unpack[Reading]) -> Table:
+def as_vector(value: object, name: str, **options: Unpack[Reading]) -> Table:
     """Convert an argument of shape (n,) or (n, 1) to a checked table whose values are 1-D."""
     table = _as_table(value, name, options)
     if table.values.shape[1:] not in ((), (1,)):
@@ -88,12 +89,12 @@ def as_vector(value: Any, name: str, **options: Unpack[Reading]) -> Table:
     return _checked(dataclasses.replace(table, values=table.values.reshape(-1)), name, options, value)
 
 
-def as_array(value: Any, name: str, **options: Unpack[Reading]) -> Table:
+def as_array(value: object, name: str, **options: Unpack[Reading]) -> Table:
     """Convert an argument with one or more dimensions to a checked table of the same shape."""
     return _checked(_as_table(value, name, options), name, options, value)
 
 
-def _checked(table: Table, name: str, options: Reading, source: Any) -> Table:
+def _checked(table: Table, name: str, options: Reading, source: object) -> Table:
     values: Any = table.values
     allowed = {flag: options.get(flag, False) for flag in ("allow_nan", "allow_inf")}
     check_finite(table, name, **allowed, remedy=options.get("if_missing"))
@@ -107,7 +108,7 @@ def _checked(table: Table, name: str, options: Reading, source: Any) -> Table:
     return dataclasses.replace(table, values=as_floats(values))
 
 
-def _as_table(value: Any, name: str, options: Reading) -> Table:
+def _as_table(value: object, name: str, options: Reading) -> Table:
     values: Any
     try:
         values, columns, rows = (

@@ -9,7 +9,7 @@ from typing import Any
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator, OrderedSet
+from formulaic.parser.types import Operator, OrderedSet, Term
 
 from jaxem.base.messages import suggestion
 from jaxem.frontend.expressions import STRING_OR_BACKTICKS, quote_backticks
@@ -42,7 +42,7 @@ def _check_size(count: int, most: int = MOST_TERMS) -> None:
         )
 
 
-def _refuse_square(term: Any) -> None:
+def _refuse_square(term: Term) -> None:
     if len(term.factors) == 1:
         raise _Refusal(
             f"crosses {term} with itself, which in a formula is only {term} again. For a power write "
@@ -51,7 +51,7 @@ def _refuse_square(term: Any) -> None:
 
 
 def _product(multiply: Callable[..., Any]) -> Callable[..., Any]:
-    def checked(left: Any, right: Any) -> Any:
+    def checked(left: OrderedSet, right: OrderedSet) -> Any:
         if len(left) == 1 and list(left) == list(right):
             _refuse_square(*left)
         _check_size(len(left) * len(right), _MOST_PAIRS)
@@ -61,7 +61,7 @@ def _product(multiply: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: OrderedSet, exponent: OrderedSet) -> Any:
     """Expand `(a + b)**n` by one product at a time. formulaic would visit every sequence of n terms."""
     if not re.fullmatch(r"[1-9]\d*", text := " + ".join(map(str, exponent))):
         raise _Refusal(
@@ -78,7 +78,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _difference(columns: tuple[str, ...]) -> Callable[..., Any]:
-    def checked(left: Any, right: Any) -> Any:
+    def checked(left: OrderedSet, right: OrderedSet) -> Any:
         for factor in (factor for term in right for factor in term.factors):
             if factor.eval_method.value == "lookup" and factor.expr not in columns:
                 raise _Refusal(
@@ -105,7 +105,7 @@ class _Operators(DefaultOperatorResolver):
         return Operator(usual.symbol, arity=2, to_terms=checked[usual.symbol], **rules)
 
 
-def parse(text: Any, columns: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], ...], dict[str, str]]:
+def parse(text: str, columns: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], ...], dict[str, str]]:
     """Each term but the intercept, as the names of its factors; and each factor's expression."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text, such as '~ depth + substrate'; got {type(text).__name__}.")

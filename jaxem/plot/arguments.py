@@ -1,13 +1,19 @@
 """Checks of what a plot is asked to draw."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxem.base.messages import listed, quoted
 from jaxem.base.status import count_statuses, is_sound
 from jaxem.frontend.results import check_kind
+
+Item: TypeAlias = int | np.integer | str
+"""A response, feature or species, by position or by name."""
+
+Position: TypeAlias = int | tuple[()]
+"""The index of one response in a fit's fields: `()` if they have no axis for responses."""
 
 
 def check_bootstrap(boot: Any, fit: Any, kind: Any) -> None:
@@ -17,7 +23,7 @@ def check_bootstrap(boot: Any, fit: Any, kind: Any) -> None:
         raise ValueError("boot is not a bootstrap of this fit: their coefficients differ in shape or names.")
 
 
-def position(argument: str, choice: Any, names: Sequence[str] | None, count: int) -> int:
+def position(argument: str, choice: object, names: Sequence[str] | None, count: int) -> int:
     """The position of an item that was picked by name or by position."""
     if isinstance(choice, int | np.integer) and not isinstance(choice, bool) and 0 <= choice < count:
         return int(choice)
@@ -27,10 +33,13 @@ def position(argument: str, choice: Any, names: Sequence[str] | None, count: int
     raise ValueError(f"{argument} must be a position from 0 to {count - 1}{by_name}; got {quoted(choice)}.")
 
 
-def positions(argument: str, choices: Any, names: Sequence[str] | None, count: int) -> list[int]:
+def positions(
+    argument: str, choices: Item | Iterable[Item], names: Sequence[str] | None, count: int
+) -> list[int]:
     """The positions of one item or several."""
-    several = isinstance(choices, Iterable) and not isinstance(choices, str)
-    return [position(argument, choice, names, count) for choice in (choices if several else [choices])]
+    if isinstance(choices, str) or not isinstance(choices, Iterable):
+        choices = [choices]
+    return [position(argument, choice, names, count) for choice in choices]
 
 
 def names_or_numbers(names: Sequence[str] | None, count: int, prefix: str = "") -> list[str]:
@@ -38,7 +47,7 @@ def names_or_numbers(names: Sequence[str] | None, count: int, prefix: str = "") 
     return list(names or (f"{prefix}{j}" for j in range(count)))
 
 
-def one_response(fit: Any, response: Any) -> Any:
+def one_response(fit: Any, response: Item | None) -> Position:
     """The index that takes a fit's fields to one response's: `()` if it has only one."""
     names = getattr(fit, "response_names", None)
     count = np.size(fit.status)
@@ -49,7 +58,7 @@ def one_response(fit: Any, response: Any) -> Any:
     return r if np.ndim(fit.status) else ()
 
 
-def sound_response(fit: Any, response: Any) -> Any:
+def sound_response(fit: Any, response: Item | None) -> Position:
     """As `one_response`, for a plot of estimates. A failed response holds only the point where it stopped."""
     r = one_response(fit, response)
     if not is_sound(status := np.atleast_1d(np.asarray(fit.status)[r])).all():

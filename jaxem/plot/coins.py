@@ -5,13 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 from matplotlib.axes import Axes
 from scipy.special import xlog1py, xlogy
 
 from jaxem.base.options import check_count, check_level
+from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.classic import binomial_mixture
 from jaxem.classic.binomial_mixture.fitting import restore
-from jaxem.classic.binomial_mixture.model import Model, Params
+from jaxem.classic.binomial_mixture.model import Data, Model, Params
 from jaxem.classic.common.fitting import Problem
 from jaxem.frontend.tables import as_array
 from jaxem.plot.arguments import position
@@ -31,13 +33,15 @@ _STARTS = ((0.1, 0.3), (0.6, 0.15), (0.95, 0.95))
 
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, 0))
-def _step(model: Any, data: Any, probs: Any) -> tuple[Any, Any, Any]:
+def _step(model: Model, data: Data, probs: Array) -> tuple[Any, Any, Any]:
     params = Params(probs, model.mixing)
     stats, loglik = model.e_step(data, params)
     return loglik, stats, model.m_step(data, stats, params).probs
 
 
-def _steps(fit: Any, problem: Problem, probs: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
+def _steps(
+    fit: binomial_mixture.Fit, problem: Problem, probs: np.ndarray
+) -> tuple[np.ndarray, Any, np.ndarray]:
     """For each row of probabilities: the log-likelihood, the E-step's statistics and the next iterate."""
     model = Model(len(fit.probs), problem.cast(fit.mixing))
     n_batches = -(-len(probs) // _BATCH)
@@ -46,7 +50,7 @@ def _steps(fit: Any, problem: Problem, probs: np.ndarray) -> tuple[np.ndarray, A
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[: len(probs)], *parts)
 
 
-def _check_steps(n_steps: Any, minimum: int = 1) -> int:
+def _check_steps(n_steps: int, minimum: int = 1) -> int:
     if (count := check_count("n_steps", n_steps, minimum)) > _MOST_STEPS:
         raise ValueError(f"n_steps must be at most {_MOST_STEPS:,}, got {count:,}.")
     return count
@@ -54,12 +58,12 @@ def _check_steps(n_steps: Any, minimum: int = 1) -> int:
 
 def likelihood_surface(
     fit: binomial_mixture.Fit,
-    successes: Any,
-    trials: Any,
+    successes: ColumnLike,
+    trials: Numbers,
     *,
-    starts: Any = _STARTS,
+    starts: TableLike = _STARTS,
     n_steps: int = 30,
-    sample_weight: Any = None,
+    sample_weight: ColumnLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The log-likelihood of two coins' probabilities, with the paths of plain EM. Weights stay at the fit's.
@@ -104,13 +108,13 @@ def likelihood_surface(
 
 def lower_bounds(
     fit: binomial_mixture.Fit,
-    successes: Any,
-    trials: Any,
+    successes: ColumnLike,
+    trials: Numbers,
     *,
     coin: int = 0,
     start: float = 0.2,
     n_steps: int = 3,
-    sample_weight: Any = None,
+    sample_weight: ColumnLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """EM for one coin's probability, with all else at the fit's values.

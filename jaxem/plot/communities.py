@@ -22,7 +22,7 @@ def archetype_label(fit: assam.Fit, k: int) -> str:
     return f"{k} ({np.count_nonzero(fit.archetype == k)} species)"
 
 
-def scale_name(fit: Any, scale: str, sites: dict[str, Any]) -> str:
+def scale_name(fit: assam.Fit | assam.StackedFit, scale: str, sites: dict[str, Any]) -> str:
     """What a fit's predictions on this scale are, for an axis."""
     family = fit.design.distribution
     if scale == "link":
@@ -36,7 +36,7 @@ def scale_name(fit: Any, scale: str, sites: dict[str, Any]) -> str:
     return "probability" if family.has_trials else "probability of presence"
 
 
-def check_replicates(boot: Any, fit: Any, level: float) -> None:
+def check_replicates(boot: assam.Bootstrap | None, fit: assam.Fit | assam.StackedFit, level: float) -> None:
     """Refuse the bootstrap of another fit, and a level with no intervals to set."""
     if boot is None:
         if level != 0.95:

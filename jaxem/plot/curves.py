@@ -1,7 +1,7 @@
 """A community's predictions along one covariate."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,11 +12,12 @@ from matplotlib.axes import Axes
 from jaxem import assam
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS
 from jaxem.base.keywords import forwards
+from jaxem.base.types import TableLike
 from jaxem.errors import DataWarning
 from jaxem.frontend.aligning import match_columns
 from jaxem.frontend.convert import as_frame, column_names, is_pandas
 from jaxem.frontend.tables import as_matrix
-from jaxem.plot.arguments import check_kind, names_or_numbers, position, positions
+from jaxem.plot.arguments import Item, check_kind, names_or_numbers, position, positions
 from jaxem.plot.communities import archetype_label, check_replicates, scale_name
 from jaxem.plot.style import (
     CURVE_POINTS,
@@ -36,7 +37,7 @@ _MOST_ACROSS = 4
 _PANEL = (2.6, 2.3)
 
 
-def _covariates(fit: Any, X: Any) -> pd.DataFrame:
+def _covariates(fit: assam.Fit | assam.StackedFit, X: TableLike) -> pd.DataFrame:
     """The variables that the fit reads from `X`, by name."""
     design = fit.design
     design.read_sites(X)
@@ -54,7 +55,9 @@ def _covariates(fit: Any, X: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _gradient(fit: Any, X: Any, feature: Any) -> tuple[pd.DataFrame, str, bool]:
+def _gradient(
+    fit: assam.Fit | assam.StackedFit, X: TableLike, feature: Item
+) -> tuple[pd.DataFrame, str, bool]:
     """Sites that differ only in one variable; its name; and whether it is a factor."""
     frame = _covariates(fit, X)
     formulas = (fit.design.formula, fit.design.effect_formula)
@@ -85,7 +88,13 @@ def _over_new_levels() -> Iterator[None]:
         yield
 
 
-def _predict(fit: Any, boot: Any, sites: pd.DataFrame, level: float, **options: Any) -> tuple[Any, Any]:
+def _predict(
+    fit: assam.Fit | assam.StackedFit,
+    boot: assam.Bootstrap | None,
+    sites: pd.DataFrame,
+    level: float,
+    **options: Any,
+) -> tuple[Any, Any]:
     """The curves, and the ends of their intervals if there is a bootstrap."""
     with _over_new_levels():
         ends = None if boot is None else np.array(boot.predict_interval(sites, level, **options))
@@ -94,12 +103,12 @@ def _predict(fit: Any, boot: Any, sites: pd.DataFrame, level: float, **options: 
 
 @forwards(SITE_ARGUMENTS)
 def response_curves(
-    fit: Any,
-    X: Any,
-    feature: Any,
+    fit: assam.Fit | assam.StackedFit,
+    X: TableLike,
+    feature: Item,
     boot: assam.Bootstrap | None = None,
     *,
-    species: Any = None,
+    species: Item | Iterable[Item] | None = None,
     scale: str = "response",
     level: float = 0.95,
     ax: Axes | None = None,
@@ -122,6 +131,7 @@ def response_curves(
     check_replicates(boot, fit, level)
     sites, name, is_factor = _gradient(fit, X, feature)
     if species is None:
+        assert isinstance(fit, assam.Fit)
         by = "archetype"
         shown = np.flatnonzero(~fit.empty).tolist()
         labels = [archetype_label(fit, k) for k in shown]
@@ -155,13 +165,13 @@ def response_curves(
 @forwards(SITE_ARGUMENTS)
 def response_panels(
     fit: assam.Fit,
-    X: Any,
-    feature: Any,
+    X: TableLike,
+    feature: Item,
     boot: assam.Bootstrap | None = None,
     *,
     scale: str = "response",
     level: float = 0.95,
-    ax: Any = None,
+    ax: Iterable[Axes] | None = None,
     **site: Any,
 ) -> np.ndarray:
     """Response curves with a panel for each archetype: its typical member, and its species faintly behind.
@@ -216,7 +226,7 @@ def response_panels(
     return axes
 
 
-def _panels(ax: Any, count: int) -> np.ndarray:
+def _panels(ax: Iterable[Axes] | None, count: int) -> np.ndarray:
     """The user's axes, or a new grid of them with one scale."""
     if ax is not None:
         axes = np.ravel(np.asarray(ax, object))

@@ -1,5 +1,6 @@
 """What a shrinkage model estimated: its coefficients, its prior, or a trend."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,12 @@ from matplotlib.axes import Axes
 
 from jaxem import ash, mrash
 from jaxem.base.options import check_count, check_level
+from jaxem.base.types import TableLike
 from jaxem.frontend.aligning import match_columns
 from jaxem.frontend.results import check_kind
 from jaxem.frontend.tables import as_matrix
 from jaxem.mrash.trend.result import TrendFit
-from jaxem.plot.arguments import check_bootstrap, names_or_numbers, positions, sound_response
+from jaxem.plot.arguments import Item, Position, check_bootstrap, names_or_numbers, positions, sound_response
 from jaxem.plot.style import GREY, add_legend, count_along_x, get_axes, legend_label, name_rows, plain
 
 # Up to this many coefficients each get a named row.
@@ -30,14 +32,14 @@ _LEVEL_LABEL = 5
 
 
 def coefficients(
-    fit: Any,
+    fit: mrash.Fit | ash.Fit,
     boot: mrash.Bootstrap | None = None,
     *,
     top: int | None = None,
-    mark: Any = (),
+    mark: Item | Iterable[Item] = (),
     mark_label: str = "marked",
     level: float = 0.95,
-    response: Any = None,
+    response: Item | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Posterior means with intervals: in named rows if they are few, and otherwise by position.
@@ -91,7 +93,7 @@ def coefficients(
     return ax
 
 
-def _typical_error(fit: Any, r: Any) -> float:
+def _typical_error(fit: mrash.Fit | ash.Fit, r: Position) -> float:
     """The median standard error of the estimates before shrinkage."""
     if isinstance(fit, mrash.Fit):
         norms = fit.column_norms[r]
@@ -114,7 +116,9 @@ def _name_peaks(ax: Axes, coef: np.ndarray, peaks: np.ndarray, names: list[str])
             named.append(j)
 
 
-def prior(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
+def prior(
+    fit: mrash.Fit | TrendFit | ash.Fit, *, response: Item | None = None, ax: Axes | None = None
+) -> Axes:
     """The weight of each of the prior's normal components, by its sd. An sd of 0 is the point mass.
 
     The scale is logarithmic, because a few large effects have little weight. With `standardize`, the sds are
@@ -142,7 +146,9 @@ def prior(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def trend(fit: TrendFit, y: Any = None, *, response: Any = None, ax: Axes | None = None) -> Axes:
+def trend(
+    fit: TrendFit, y: TableLike | None = None, *, response: Item | None = None, ax: Axes | None = None
+) -> Axes:
     """A fitted trend, with ticks along the foot at the knots whose probability is above a half.
 
     Args:

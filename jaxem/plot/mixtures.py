@@ -1,16 +1,17 @@
 """A Gaussian mixture over its data, in one dimension or two."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from jaxem.base.options import check_level
+from jaxem.base.types import ColumnLike, TableLike
 from jaxem.classic import gaussian_mixture
 from jaxem.frontend.aligning import as_weights, match_columns
 from jaxem.frontend.results import check_kind
-from jaxem.plot.arguments import names_or_numbers, position, positions
+from jaxem.plot.arguments import Item, names_or_numbers, position, positions
 from jaxem.plot.style import CURVE_POINTS, GREY, add_legend, colours, get_axes, plain
 
 # A component's curve reaches this many sds each way, where it is a three-thousandth of its peak.
@@ -21,10 +22,10 @@ _BINS = (20, 100)
 
 def mixture_density(
     fit: gaussian_mixture.Fit,
-    X: Any = None,
+    X: TableLike | None = None,
     *,
-    feature: Any = 0,
-    sample_weight: Any = None,
+    feature: Item = 0,
+    sample_weight: ColumnLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The marginal density of one column, and each component's share of it.
@@ -61,9 +62,9 @@ def mixture_density(
 
 def ellipses(
     fit: gaussian_mixture.Fit,
-    X: Any = None,
+    X: TableLike | None = None,
     *,
-    features: Any = (0, 1),
+    features: Iterable[Item] = (0, 1),
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:

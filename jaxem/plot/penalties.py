@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 
 from jaxem import mrash
 from jaxem.base.options import check_positive
+from jaxem.base.types import FloatOrArray
 from jaxem.frontend.results import check_kind
-from jaxem.plot.arguments import sound_response
+from jaxem.plot.arguments import Item, sound_response
 from jaxem.plot.style import CURVE_POINTS, GREY, add_legend, get_axes
 
 # Zhang's (2010) usual concavity of MCP.
@@ -28,15 +29,15 @@ class _Penalty(NamedTuple):
     penalise: Callable[..., np.ndarray]
 
 
-def _soft_threshold(z: np.ndarray, strength: Any) -> np.ndarray:
+def _soft_threshold(z: np.ndarray, strength: FloatOrArray) -> np.ndarray:
     return np.maximum(z - strength, 0)
 
 
-def _firm_threshold(z: np.ndarray, strength: Any) -> np.ndarray:
+def _firm_threshold(z: np.ndarray, strength: FloatOrArray) -> np.ndarray:
     return np.minimum(z, _soft_threshold(z, strength) / (1 - 1 / _GAMMA))
 
 
-def _mcp(b: np.ndarray, strength: Any) -> np.ndarray:
+def _mcp(b: np.ndarray, strength: FloatOrArray) -> np.ndarray:
     b = np.minimum(b, _GAMMA * strength)
     return strength * b - b**2 / (2 * _GAMMA)
 
@@ -51,7 +52,7 @@ _STANDARD_PENALTIES = (
 class _Curves:
     """One response's curves for its median column. The standard penalties are in units of its standard error."""
 
-    def __init__(self, fit: mrash.Fit, limit: float | None, response: Any) -> None:
+    def __init__(self, fit: mrash.Fit, limit: float | None, response: Item | None) -> None:
         check_kind("fit", fit, mrash.Fit)
         self.r = sound_response(fit, response)
         squares = (fit.column_norms * fit.prior_scale)[self.r] ** 2
@@ -73,7 +74,7 @@ class _Curves:
 
 
 def shrinkage(
-    fit: mrash.Fit, *, limit: float | None = None, response: Any = None, ax: Axes | None = None
+    fit: mrash.Fit, *, limit: float | None = None, response: Item | None = None, ax: Axes | None = None
 ) -> Axes:
     """The posterior mean as a function of the least squares estimate, for the median column.
 
@@ -97,7 +98,7 @@ def shrinkage(
 
 
 def penalty(
-    fit: mrash.Fit, *, limit: float | None = None, response: Any = None, ax: Axes | None = None
+    fit: mrash.Fit, *, limit: float | None = None, response: Item | None = None, ax: Axes | None = None
 ) -> Axes:
     """The penalty ρ(b) − ρ(0) that the fitted prior adds to ½‖y − Xb‖², for the median column.
 

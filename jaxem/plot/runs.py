@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxem.base.options import check_choice
 from jaxem.base.status import Status, count_statuses, is_sound
-from jaxem.plot.arguments import names_or_numbers, one_response
+from jaxem.plot.arguments import Item, names_or_numbers, one_response
 from jaxem.plot.style import GREY, add_legend, count_along_x, get_axes, legend_label
 
 # More responses than there are colours in the default style cannot be told apart by a legend.
@@ -27,7 +27,7 @@ def _objective(fit: Any) -> str:
     return "minus inertia" if hasattr(fit, "inertia") else "objective"
 
 
-def trace(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
+def trace(fit: Any, *, response: Item | None = None, ax: Axes | None = None) -> Axes:
     """The objective of the best start, by iteration.
 
     Args:
@@ -51,7 +51,7 @@ def trace(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def starts(fit: Any, *, response: Any = None, ax: Axes | None = None) -> Axes:
+def starts(fit: Any, *, response: Item | None = None, ax: Axes | None = None) -> Axes:
     """How far below the best each start ended, best first. Each level stretch is one local optimum.
 
     Failed starts have no height, so the legend counts them.

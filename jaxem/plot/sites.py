@@ -1,5 +1,6 @@
 """A community's predictions over a map, and its residuals."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from jaxem.assam.survey.arguments import SITE_ARGUMENTS
 from jaxem.base.keywords import forwards
 from jaxem.base.messages import quoted
 from jaxem.base.options import check_choice
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_matrix, as_vector
-from jaxem.plot.arguments import check_kind, names_or_numbers, position, positions
+from jaxem.plot.arguments import Item, check_kind, names_or_numbers, position, positions
 from jaxem.plot.communities import scale_name
 from jaxem.plot.style import (
     CURVE_POINTS,
@@ -52,7 +54,12 @@ def _dot_area(ax: Axes, spans: np.ndarray, count: int) -> float:
 
 
 def site_map(
-    values: Any, coordinates: Any, *, label: str | None = None, signed: bool = False, ax: Axes | None = None
+    values: ColumnLike,
+    coordinates: TableLike,
+    *,
+    label: str | None = None,
+    signed: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """A map of one number a site, such as a count, a prediction or a residual.
 
@@ -91,12 +98,12 @@ def site_map(
 
 @forwards(SITE_ARGUMENTS)
 def prediction_map(
-    fit: Any,
-    X: Any,
-    coordinates: Any,
+    fit: assam.Fit | assam.StackedFit,
+    X: TableLike,
+    coordinates: TableLike,
     *,
     archetype: int | None = None,
-    species: Any = None,
+    species: Item | None = None,
     scale: str = "response",
     ax: Axes | None = None,
     **sites: Any,
@@ -118,6 +125,7 @@ def prediction_map(
         raise ValueError(f"Say what to map with one of archetype= and species=, as in species={example}.")
     check_rows(X=fit.design.read_sites(X).table, coordinates=as_matrix(coordinates, "coordinates"))
     if species is None:
+        assert isinstance(fit, assam.Fit)
         by = "archetype"
         column = position("archetype", archetype, None, fit.n_archetypes)
         title = f"archetype {column}"
@@ -139,13 +147,13 @@ def prediction_map(
 
 @forwards(SITE_ARGUMENTS)
 def residuals(
-    fit: Any,
-    X: Any,
-    Y: Any,
+    fit: assam.Fit | assam.StackedFit,
+    X: TableLike,
+    Y: TableLike,
     *,
     against: str = "normal",
-    species: Any = None,
-    key: Any = 0,
+    species: Item | Iterable[Item] | None = None,
+    key: KeyLike = 0,
     missing: str = "raise",
     ax: Axes | None = None,
     **sites: Any,
@@ -186,7 +194,8 @@ def residuals(
         ranks = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], CURVE_POINTS)).clip(0, n - 1))
         ax.fill_between(x[ranks], *ndtri(betaincinv(ranks + 1, n - ranks, tails)), **band)
     else:
-        x = fit.predict(X, scale="link", **sites | {"trials": None})[:, shown][seen]
+        without_trials: dict[str, Any] = sites | {"trials": None}
+        x = fit.predict(X, scale="link", **without_trials)[:, shown][seen]
         ax.axhspan(*ndtri(tails[:, 0]), **band)
         ax.locator_params(axis="x", nbins=6)
     ax.plot(x, values, ".", markersize=3, alpha=0.5, rasterized=n > _MOST_VECTOR_POINTS)

@@ -1,5 +1,6 @@
 """The results of a simulation study."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,13 @@ _SPREAD = 0.5
 
 
 def study_results(
-    table: pd.DataFrame, x: str, metric: Any, *, by: Any = None, level: float = 0.95, ax: Axes | None = None
+    table: pd.DataFrame,
+    x: str,
+    metric: str | Iterable[str],
+    *,
+    by: str | Iterable[str] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """The mean of a result against one setting, with Monte Carlo intervals.
 

@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
 
 # Data and guide lines, which should recede behind the estimates.
@@ -34,18 +35,18 @@ def get_axes(ax: Axes | None, n_rows: float = 0) -> Axes:
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A user's name, escaped so that a pair of dollar signs does not turn it into mathematics."""
     return str(name).replace("$", r"\$") if mpl.rcParams["text.parse_math"] else str(name)
 
 
-def legend_label(name: Any) -> str:
+def legend_label(name: object) -> str:
     """A user's name for a legend, which would skip a label that begins with an underscore."""
     text = plain(name)
     return f" {text}" if text.startswith("_") or not text else text
 
 
-def add_legend(ax: Axes, title: Any = None, *, beside: bool = False) -> None:
+def add_legend(ax: Axes, title: str | None = None, *, beside: bool = False) -> None:
     """List whatever has a label."""
     count = len(ax.get_legend_handles_labels()[1])
     place: dict[str, Any] = {}
@@ -66,7 +67,7 @@ def colours(count: int) -> list[Any]:
     return list(mpl.colormaps["turbo"](np.linspace(0, 1, count)))
 
 
-def add_colour_bar(ax: Axes, coloured: Any, tallness: float = 1, **options: Any) -> None:
+def add_colour_bar(ax: Axes, coloured: ScalarMappable, tallness: float = 1, **options: Any) -> None:
     """A colour bar as tall as the axes, however far a fixed aspect has shrunk them.
 
     `tallness` is the axes' height over their width.

@@ -1,7 +1,5 @@
 """Checks that the generators share."""
 
-from typing import Any
-
 from jaxem.errors import DataWarning, warn
 
 # 40 GB in float32, for each replicate.
@@ -17,7 +15,7 @@ def check_size(what: str, n_values: int) -> None:
         )
 
 
-def warn_if_idle(name: str, value: Any, default: Any, is_used: bool, needs: str) -> None:
+def warn_if_idle(name: str, value: float, default: float, is_used: bool, needs: str) -> None:
     """Warn of an option that was set and has no effect. It is no error, since a grid may cross it with others."""
     if not is_used and value != default:
         warn(

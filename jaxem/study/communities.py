@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_count, check_level, check_nonnegative, check_positive
+from jaxem.base.types import KeyLike
 from jaxem.em.runtime.compiling import jitted
 from jaxem.glm import Family, get_family
 from jaxem.study.arguments import check_size, warn_if_idle
@@ -44,7 +45,7 @@ class Community(NamedTuple):
 
 
 def community(
-    key: Any,
+    key: KeyLike,
     *,
     n_sites: int,
     n_species: int,
@@ -144,10 +145,10 @@ def _simulate(
     key: PRNGKeyArray,
     family: Family,
     shape: tuple[int, int, int, int],
-    ends: Any,
-    effect_size: Any,
-    dispersion: Any,
-    trials: Any,
+    ends: Array,
+    effect_size: Array,
+    dispersion: Array,
+    trials: Array | None,
 ) -> Community:
     n_sites, n_species, n_archetypes, n_covariates = shape
     # Each call of jax.random is slow to compile, so one call draws both coef and X, and one both order and share.

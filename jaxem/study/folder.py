@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxem.base.atomic import PARTIAL_SUFFIX, atomic_write
+from jaxem.base.types import PathLike
 from jaxem.errors import DataWarning, warn
 from jaxem.study.identity import Identity, Manifest
 
@@ -29,7 +30,7 @@ _ARRIVING = ".study.json"
 class Folder:
     """Refuses to open another study's results, or files that are not a study's. Opening writes nothing."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: Identity) -> None:
+    def __init__(self, path: PathLike, identity: Identity) -> None:
         self.path = Path(path).expanduser().resolve()
         self.parts = self.path / "parts"
         self._identity = identity

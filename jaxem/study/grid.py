@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray, UInt32
 from jaxem.base.messages import listed, quoted
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_count
+from jaxem.base.types import KeyLike
 
 RESERVED = ("replicate", "status", "error")
 """Columns that the runner fills."""
@@ -135,7 +136,7 @@ def cell_key(key: PRNGKeyArray, cell: Cell) -> PRNGKeyArray:
 
 
 def replicate_key(
-    settings: Mapping[str, Any], replicate: int, *, key: Any = 0, paired: str | Iterable[str] = ()
+    settings: Mapping[str, Any], replicate: int, *, key: KeyLike = 0, paired: str | Iterable[str] = ()
 ) -> PRNGKeyArray:
     """The key that `run` gave one replicate, to rebuild its data or to debug it.
 

@@ -10,6 +10,7 @@ from jaxem.base.matching import assign, nearest_order
 from jaxem.base.messages import listed
 from jaxem.base.numerics import has_nan, is_traced
 from jaxem.base.options import check_nonnegative, check_positive
+from jaxem.base.types import TableLike
 from jaxem.frontend.convert import is_pandas
 
 
@@ -36,7 +37,7 @@ def scaled_rmse(
     return rmse(y_test, predicted) * jnp.sqrt(1 - jnp.asarray(pve)) / sigma
 
 
-def rrmse(errors: Any, axis: int = -1) -> Float[Array, "..."]:
+def rrmse(errors: TableLike, axis: int = -1) -> Float[Array, "..."]:
     """Each method's RMSE over the best on the same data set.
 
     Args:

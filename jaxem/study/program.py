@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.base.devices import check_precision
 from jaxem.base.numerics import count_bytes
@@ -43,7 +44,7 @@ class Study:
         """In bytes, on one device. The default is that of the machine which asks."""
         return device_budget(budget_bytes(self.memory_budget))
 
-    def key_of(self, cell: Cell) -> Any:
+    def key_of(self, cell: Cell) -> PRNGKeyArray:
         return cell_key(jax.random.wrap_key_data(jnp.asarray(self.key_data), impl=self.key_impl), cell)
 
 
@@ -87,7 +88,7 @@ class LaneProgram:
         # A new function each time, since JAX remembers the trace of one that it has met.
         return jax.make_jaxpr(lambda key: self._flat(key))(self.key)
 
-    def _flat(self, key: Any) -> list[Any]:
+    def _flat(self, key: PRNGKeyArray) -> list[Array]:
         # A list, because JAX would sort a dict and lose the user's order of columns.
         outputs = check_outputs(self.study.function(key, **self.cell.settings), self.cell.settings)
         self.names = list(outputs)
@@ -97,8 +98,8 @@ class LaneProgram:
         """The widest batch up to `width` whose memory, by the compiler's count, is within the budget."""
         jaxpr = self.traced.jaxpr
 
-        def batch(consts: list[Any], key: Any, replicates: Any) -> list[Any]:
-            def lane(replicate: Any) -> list[Any]:
+        def batch(consts: list[Array], key: PRNGKeyArray, replicates: Array) -> list[Array]:
+            def lane(replicate: Array) -> list[Array]:
                 return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, consts))(jax.random.fold_in(key, replicate))
 
             if width == 1:  # under vmap both branches of every cond would run

@@ -1,7 +1,7 @@
 """Simulated linear regressions, as in the experiments of Kim, Wang, Carbonetto and Stephens."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxem import datasets
 from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_choice, check_count, check_nonnegative, check_positive
+from jaxem.base.types import KeyLike, TableLike
 from jaxem.frontend.tables import as_matrix
 from jaxem.study.arguments import check_size, warn_if_idle
 
@@ -43,13 +44,13 @@ class Regression(NamedTuple):
 
 
 def regression(
-    key: Any,
+    key: KeyLike,
     *,
     n: int,
     p: int,
     n_effects: int,
     pve: float = 0.5,
-    design: Any = "independent",
+    design: str | TableLike = "independent",
     correlation: float = _CORRELATION,
     effects: str = "normal",
     effects_df: float = _DF,
@@ -133,7 +134,7 @@ def regression(
     return Regression(X, y, X_test, y_test, coef, sigma)
 
 
-def _check_share(name: str, value: Any) -> float:
+def _check_share(name: str, value: float) -> float:
     if (share := check_nonnegative(name, value)) >= 1:
         raise ValueError(f"{name} must be at least 0 and below 1, got {share}.")
     return share
@@ -152,7 +153,7 @@ def _standardise(X: np.ndarray) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames=("n", "n_test", "p"))
 def _design(
-    keys: PRNGKeyArray, real: Any, correlation: Any, n: int, n_test: int, p: int
+    keys: PRNGKeyArray, real: Array | None, correlation: float | None, n: int, n_test: int, p: int
 ) -> tuple[Array, Array]:
     first, second = keys
     if real is not None:
@@ -174,7 +175,7 @@ def _shuffle(key: PRNGKeyArray, size: int) -> Array:
     return jnp.argsort(jax.random.bits(key, (size,), jnp.uint32))
 
 
-def _draw(key: PRNGKeyArray, distribution: str, df: Any, size: int) -> Array:
+def _draw(key: PRNGKeyArray, distribution: str, df: float, size: int) -> Array:
     """Draws with mean 0 and variance 1; t draws keep their own scale."""
     match distribution:
         case "normal":
@@ -189,7 +190,7 @@ def _draw(key: PRNGKeyArray, distribution: str, df: Any, size: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("distribution", "p"))
-def _effects(keys: PRNGKeyArray, n_effects: Any, df: Any, distribution: str, p: int) -> Array:
+def _effects(keys: PRNGKeyArray, n_effects: int, df: float, distribution: str, p: int) -> Array:
     places, sizes = keys
     return jnp.where(_shuffle(places, p) < n_effects, _draw(sizes, distribution, df, p), 0)
 
@@ -197,7 +198,7 @@ def _effects(keys: PRNGKeyArray, n_effects: Any, df: Any, distribution: str, p: 
 @functools.partial(jax.jit, static_argnames="distribution")
 @full_precision
 def _respond(
-    keys: PRNGKeyArray, X: Array, X_test: Array, coef: Array, pve: Any, df: Any, distribution: str
+    keys: PRNGKeyArray, X: Array, X_test: Array, coef: Array, pve: float, df: float, distribution: str
 ) -> tuple[Array, Array, Array]:
     def noise(key: PRNGKeyArray, size: int) -> Array:
         draws = _draw(key, distribution, df, size)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxem.study import worker
 from jaxem.study.executors import SeparateProcesses, is_loss
 from jaxem.study.grid import Cell
-from jaxem.study.rows import WorkerLost, error_rows
+from jaxem.study.rows import Rows, WorkerLost, error_rows
 from jaxem.study.session import Session, Work, count_replicates
 
 # By default a study is cut into about this many tasks: enough to keep a large cluster busy ...
@@ -158,7 +158,7 @@ class Dispatcher:
         )
         self._keep(task, [error_rows(task.replicates, WorkerLost(reason))])
 
-    def _keep(self, task: _Task, blocks: list[Any]) -> None:
+    def _keep(self, task: _Task, blocks: list[Rows]) -> None:
         self._session.keep(task.cell, blocks)
         self._session.bar.update(len(task.replicates))
 

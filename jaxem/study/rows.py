@@ -32,7 +32,7 @@ class WorkerLost(Exception):
         )
 
 
-def check_outputs(outputs: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+def check_outputs(outputs: object, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Check what the function returned, concrete or traced."""
     if not isinstance(outputs, Mapping) or not outputs:
         found = "an empty dict" if isinstance(outputs, Mapping) else type(outputs).__name__
@@ -84,7 +84,7 @@ def error_rows(replicates: np.ndarray, error: Exception) -> Rows:
     }
 
 
-def take(rows: Rows, which: Any) -> Rows:
+def take(rows: Rows, which: slice | np.ndarray) -> Rows:
     """Index every column."""
     return {name: values[which] for name, values in rows.items()}
 

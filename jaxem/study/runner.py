@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ import numpy as np
 
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_count, check_flag, check_runs
+from jaxem.base.types import KeyLike, PathLike
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.em.runtime.progress import Progress
 from jaxem.errors import ConvergenceWarning, FitError, warn
@@ -39,8 +39,8 @@ def run(
     grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     *,
     n_replicates: int,
-    path: str | os.PathLike[str] | None = None,
-    key: Any = 0,
+    path: PathLike | None = None,
+    key: KeyLike = 0,
     paired: str | Iterable[str] = (),
     traceable: bool | None = None,
     executor: Any = None,
@@ -189,7 +189,7 @@ def _options(study: Study, cell: Cell, paired: tuple[str, ...]) -> dict[str, Any
     }
 
 
-def _warn_of_failures(table: Any) -> None:
+def _warn_of_failures(table: pd.DataFrame) -> None:
     counts = table["status"].value_counts().drop("ok", errors="ignore")
     if len(counts):
         tally = ", ".join(f"{count} {status}" for status, count in counts.items())

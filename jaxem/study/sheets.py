@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from jaxem.study.rows import Rows
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
 
-def write_csv(frame: pd.DataFrame, file: Any) -> None:
+def write_csv(frame: pd.DataFrame, file: BinaryIO) -> None:
     """Write `frame` to a binary file."""
     safe = frame.copy(deep=False)
     for name, column in frame.items():
@@ -32,11 +32,11 @@ def read_rows(content: bytes, n_settings: int) -> Rows:
     return {_unescape(name): _typed(name, cells) for name, *cells in columns[n_settings:]}
 
 
-def _is_formula(value: Any) -> bool:
+def _is_formula(value: object) -> bool:
     return isinstance(value, str) and bool(_FORMULA.match(value)) and not is_number(value)
 
 
-def _escape(value: Any) -> Any:
+def _escape(value: object) -> Any:
     return f"'{value}" if _is_formula(value) else value
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxem.base.messages import is_number, listed
 from jaxem.base.status import Status
 from jaxem.errors import DataWarning, warn
+from jaxem.frontend.frames import Frame
 from jaxem.frontend.tables import as_vector
 from jaxem.study.grid import RESERVED, as_names
 from jaxem.study.rows import SOUND
@@ -103,7 +104,7 @@ def summarize(
     )
 
 
-def _is_merged_status(name: Any, column: Any) -> bool:
+def _is_merged_status(name: object, column: Frame) -> bool:
     if not str(name).startswith("status_"):
         return False
     values = set(column.dropna())
@@ -119,7 +120,7 @@ def _warn_of_nan(metrics: list[str], counts: np.ndarray) -> None:
         )
 
 
-def _holds_numbers(column: Any) -> bool:
+def _holds_numbers(column: Frame) -> bool:
     """One stray word in a file turns a column into text. That must be an error, not a result left out."""
     import pandas as pd
 

@@ -1,5 +1,6 @@
 """The binomial mixture's front door."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxem.base.keywords import forwards
+from jaxem.base.types import ColumnLike, KeyLike, Numbers
 from jaxem.classic.binomial_mixture.model import Model, Params, prepare
 from jaxem.classic.common import inputs
 from jaxem.classic.common.digest import digest
@@ -31,7 +33,13 @@ class Rows(NamedTuple):
     dtype: np.dtype
 
 
-def read_rows(successes: Any, trials: Any, n_components: int, known: Any, sample_weight: Any) -> Rows:
+def read_rows(
+    successes: ColumnLike,
+    trials: Numbers,
+    n_components: int,
+    known: ColumnLike | None,
+    sample_weight: ColumnLike | None,
+) -> Rows:
     """Check the arguments that describe the rows."""
     inputs.check_components("n_components", n_components)
     successes = inputs.check_counts(as_vector(successes, "successes"), "successes")
@@ -49,7 +57,9 @@ def read_rows(successes: Any, trials: Any, n_components: int, known: Any, sample
     return Rows(successes.values, trials.values, known, weights, working_dtype(successes))
 
 
-def make_problem(rows: Rows, n_components: int, mixing: Any, *, repeat: bool = False) -> Problem:
+def make_problem(
+    rows: Rows, n_components: int, mixing: ColumnLike | None, *, repeat: bool = False
+) -> Problem:
     """The model and its data."""
     weights, successes, trials, known = inputs.select_rows(rows.weights, *rows[:3], repeat=repeat)
     if not trials.any():
@@ -105,11 +115,11 @@ class Fit(LikelihoodFit):
         """The most probable coin of each row."""
         return self.posterior.argmax(axis=1)
 
-    def predict_proba(self, successes: Any, trials: Any) -> np.ndarray:
+    def predict_proba(self, successes: ColumnLike, trials: Numbers) -> np.ndarray:
         """The probability that each new row came from each coin, shape (m, K)."""
         return _posterior(read_rows(successes, trials, len(self.probs), None, None), self.probs, self.mixing)
 
-    def predict(self, successes: Any, trials: Any) -> np.ndarray:
+    def predict(self, successes: ColumnLike, trials: Numbers) -> np.ndarray:
         """The most probable coin of each new row."""
         return self.predict_proba(successes, trials).argmax(axis=1)
 
@@ -127,16 +137,16 @@ class Bootstrap(results.Bootstrap):
 
 
 def fit(
-    successes: Any,
-    trials: Any,
+    successes: ColumnLike,
+    trials: Numbers,
     n_components: int,
     *,
-    mixing: Any = None,
-    known: Any = None,
-    sample_weight: Any = None,
-    init: Any = None,
+    mixing: ColumnLike | None = None,
+    known: ColumnLike | None = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-8,
     max_iter: int = 2000,
     accelerate: bool = True,
@@ -202,7 +212,14 @@ def fit(
     )
 
 
-def restore(fit: Fit, successes: Any, trials: Any, sample_weight: Any, *, repeat: bool = False) -> Problem:
+def restore(
+    fit: Fit,
+    successes: ColumnLike,
+    trials: Numbers,
+    sample_weight: ColumnLike | None,
+    *,
+    repeat: bool = False,
+) -> Problem:
     """The problem that `fit` solved."""
     check_kind("fit", fit, Fit)
     rows = read_rows(successes, trials, len(fit.probs), fit.known, sample_weight)
@@ -214,13 +231,13 @@ def restore(fit: Fit, successes: Any, trials: Any, sample_weight: Any, *, repeat
 @forwards(RunOptions)
 def bootstrap(
     fit: Fit,
-    successes: Any,
-    trials: Any,
+    successes: ColumnLike,
+    trials: Numbers,
     *,
     n_boot: int = 200,
     method: str = "nonparametric",
-    sample_weight: Any = None,
-    key: Any = 0,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
     **options: Any,
 ) -> Bootstrap:
     """Refit on resampled rows, or with `method="parametric"` on tosses drawn from the fit."""
@@ -228,6 +245,8 @@ def bootstrap(
     return Bootstrap(**problem.replicate(Params(fit.probs, fit.mixing), n_boot, method, key, options))
 
 
-def standard_errors(fit: Fit, successes: Any, trials: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+def standard_errors(
+    fit: Fit, successes: ColumnLike, trials: Numbers, *, sample_weight: ColumnLike | None = None
+) -> dict[str, Any]:
     """The standard errors of "probs" and "mixing", from the observed information. Fixed weights have 0."""
     return restore(fit, successes, trials, sample_weight).standard_errors(Params(fit.probs, fit.mixing))

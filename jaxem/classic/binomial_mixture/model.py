@@ -1,6 +1,6 @@
 """The binomial mixture's steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxem.base.matching import best_order
 from jaxem.base.numerics import full_precision
 from jaxem.base.options import check_count
+from jaxem.base.types import AnyArray
 from jaxem.classic.common.counts import deviance, saturated
 from jaxem.classic.common.mixtures import (
     draw_rows,
@@ -34,8 +35,8 @@ class Data(NamedTuple):
 class Params(NamedTuple):
     """Each coin's probability of success and its weight, both of shape (K,)."""
 
-    probs: Any
-    mixing: Any
+    probs: Float[AnyArray, " k"]
+    mixing: Float[AnyArray, " k"]
 
 
 class Stats(NamedTuple):
@@ -95,7 +96,7 @@ class Model(RowModel):
     """
 
     n_components: int = eqx.field(static=True, converter=lambda value: check_count("n_components", value))
-    mixing: Any = eqx.field(
+    mixing: Float[AnyArray, " k"] | None = eqx.field(
         default=None, converter=lambda value: None if value is None else jnp.asarray(value)
     )
     anchored: Bool[ArrayLike, " k"] | None = None

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_choice, check_positive, check_runs
+from jaxem.base.types import ColumnLike, KeyLike, Numbers
 from jaxem.classic.binomial_mixture.draws import Draws, optional, split_rhat
 from jaxem.classic.binomial_mixture.fitting import is_exchangeable, make_problem, read_rows
 from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, sufficient_statistics
@@ -34,7 +35,7 @@ class _Posterior(NamedTuple):
     beta: Float[Array, "k 2"]
     dirichlet: Float[Array, ""]
 
-    def log_density(self, free: Any) -> Array:
+    def log_density(self, free: tuple[Array, Array]) -> Array:
         """The log posterior of the logits. Their Jacobian cancels the −1 in the priors' exponents."""
         params = self.model.from_free(free)
         prior = self.beta[:, 0] * jax.nn.log_sigmoid(free[0]) + self.beta[:, 1] * jax.nn.log_sigmoid(-free[0])
@@ -69,7 +70,7 @@ def _tune(posterior: _Posterior, key: PRNGKeyArray, n_warmup: int) -> Any:
     return state, tuned["step_size"], tuned["inverse_mass_matrix"]
 
 
-def _nuts(posterior: _Posterior, key: PRNGKeyArray, chain: Any) -> tuple[Any, tuple[Params, Any]]:
+def _nuts(posterior: _Posterior, key: PRNGKeyArray, chain: PyTree) -> tuple[Any, tuple[Params, Any]]:
     state, *tuned = chain
     state, info = optional("blackjax", "jaxem[mcmc]").nuts(posterior.log_density, *tuned).step(key, state)
     return (state, *tuned), (posterior.model.from_free(state.position), info.is_divergent)
@@ -82,8 +83,10 @@ def _begin(start: Callable[..., Any], posterior: _Posterior, key: PRNGKeyArray, 
 
 
 @full_precision
-def _advance(step: Callable[..., Any], posterior: _Posterior, keys: Any, chains: Any, first: Array) -> Any:
-    def run(key: PRNGKeyArray, chain: Any) -> Any:
+def _advance(
+    step: Callable[..., Any], posterior: _Posterior, keys: PRNGKeyArray, chains: PyTree, first: Array
+) -> Any:
+    def run(key: PRNGKeyArray, chain: PyTree) -> Any:
         draws = first + jnp.arange(ROUND)
         return jax.lax.scan(lambda chain, i: step(posterior, jax.random.fold_in(key, i), chain), chain, draws)
 
@@ -91,20 +94,20 @@ def _advance(step: Callable[..., Any], posterior: _Posterior, keys: Any, chains:
 
 
 def sample_posterior(
-    successes: Any,
-    trials: Any,
+    successes: ColumnLike,
+    trials: Numbers,
     n_components: int,
     *,
     method: str = "augmentation",
-    prior: Any = (1.0, 1.0),
-    mixing: Any = None,
+    prior: Numbers = (1.0, 1.0),
+    mixing: ColumnLike | None = None,
     mixing_prior: float = 1.0,
-    known: Any = None,
-    sample_weight: Any = None,
+    known: ColumnLike | None = None,
+    sample_weight: ColumnLike | None = None,
     n_chains: int = 8,
     n_draws: int = 1000,
     n_warmup: int = 500,
-    key: Any = 0,
+    key: KeyLike = 0,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
 ) -> Draws:
@@ -154,7 +157,7 @@ def sample_posterior(
     n_warmup = check_runs("n_warmup", n_warmup, minimum=int(hmc))
     rows = read_rows(successes, trials, n_components, known, sample_weight)
     problem = make_problem(rows, n_components, mixing, repeat=not hmc)
-    beta = inputs.as_shaped(prior, "prior", (2,) if np.ndim(prior) < 2 else (n_components, 2))
+    beta = inputs.as_shaped(prior, "prior", (2,) if np.asarray(prior).ndim < 2 else (n_components, 2))
     check_positive("prior", beta.min())
     beta = np.broadcast_to(beta, (n_components, 2))
     priors = problem.cast((beta, check_positive("mixing_prior", mixing_prior)))

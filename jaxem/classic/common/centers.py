@@ -1,7 +1,7 @@
 """Points as columns, their nearest centres, and k-means++ seeding (Arthur and Vassilvitskii 2007)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,11 @@ def cluster_means(
 
 
 def seed(
-    key: PRNGKeyArray, points: Float[Array, "d n"], weights: Float[Array, " n"], count: int, used: Any = None
+    key: PRNGKeyArray,
+    points: Float[Array, "d n"],
+    weights: Float[Array, " n"],
+    count: int,
+    used: int | Array | None = None,
 ) -> Float[Array, "count d"]:
     """Greedy k-means++: each centre is the best of a few points, drawn in proportion to their squared
     distance from the centres so far. The first `used` centres are those that `count=used` gives."""

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jaxem import em
 from jaxem.base.numerics import full_precision
 from jaxem.base.options import check_runs
+from jaxem.base.types import FloatOrArray, KeyLike
 from jaxem.classic.common.digest import check_same_data
 from jaxem.em import information
 from jaxem.em.multistart import run_restarts
@@ -28,10 +30,10 @@ REPLICATE_OPTIONS = RunOptions(tol=1e-6, max_iter=1000, accelerate=True)
 class Unit(NamedTuple):
     """A value in the standardised problem is `shift + scale * value` in the user's units."""
 
-    scale: Any = 1.0
-    shift: Any = 0.0
+    scale: FloatOrArray = 1.0
+    shift: FloatOrArray = 0.0
 
-    def to_user(self, value: Any) -> Any:
+    def to_user(self, value: ArrayLike) -> Any:
         return self.shift + self.scale * np.asarray(value, np.float64)
 
     def from_user(self, value: Any) -> Any:
@@ -39,13 +41,13 @@ class Unit(NamedTuple):
 
 
 @full_precision
-def _estimates(model: Any, data: Any, params: Any, batched: bool) -> dict[str, Any]:
+def _estimates(model: Any, data: PyTree, params: PyTree, batched: bool) -> dict[str, Any]:
     if batched:  # one at a time, since a model may take a pass over its data here
         return jax.lax.map(lambda one: model.estimates(data, one), params)
     return model.estimates(data, params)
 
 
-def count_starts(n_starts: int | None, init: Any, default: int) -> int:
+def count_starts(n_starts: int | None, init: object, default: int) -> int:
     """The number of starts: one for a user who gives a start and asks for no more."""
     return check_runs("n_starts", (default if init is None else 1) if n_starts is None else n_starts)
 
@@ -63,7 +65,7 @@ class Problem:
     """
 
     model: Any
-    data: Any
+    data: PyTree
     dtype: np.dtype
     n_obs: float
     digest: np.ndarray
@@ -72,21 +74,23 @@ class Problem:
     def unit(self, name: str) -> Unit:
         return self.units.get(name, Unit())
 
-    def cast(self, params: Any) -> Any:
+    def cast(self, params: PyTree) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), params)
 
-    def estimates(self, params: Any, *, batched: bool = False) -> dict[str, Any]:
+    def estimates(self, params: PyTree, *, batched: bool = False) -> dict[str, Any]:
         """The estimates by name, in the user's units."""
         values = self._derive(params, batched) if hasattr(self.model, "estimates") else params._asdict()
         return results.plain({name: self.unit(name).to_user(value) for name, value in values.items()})
 
-    def _derive(self, params: Any, batched: bool) -> dict[str, Any]:
+    def _derive(self, params: PyTree, batched: bool) -> dict[str, Any]:
         return compiled(_estimates)(self.model, self.data, params, batched)
 
-    def _resample(self, params: Any, n_boot: int, key: Any, method: str, options: RunOptions) -> Replicates:
+    def _resample(
+        self, params: PyTree, n_boot: int, key: KeyLike, method: str, options: RunOptions
+    ) -> Replicates:
         return resample(self.model, self.data, self.cast(params), n_boot, key, method, options)
 
-    def run(self, init: Any, n_starts: int, key: Any, options: RunOptions) -> em.Result:
+    def run(self, init: PyTree, n_starts: int, key: KeyLike, options: RunOptions) -> em.Result:
         """The best of the starts, with objectives in the user's units. Warns if it did not converge."""
         result = run_restarts(self.model, self.data, n_starts, key, self.cast(init), options)
         warn_unconverged(result.status)
@@ -108,12 +112,14 @@ class Problem:
         data = {"n_obs": self.n_obs, "_digest": self.digest}
         return {**data, **results.run_fields(result), **self.estimates(result.params)}
 
-    def replicate(self, params: Any, n_boot: int, method: str, key: Any, options: Any) -> dict[str, Any]:
+    def replicate(
+        self, params: PyTree, n_boot: int, method: str, key: KeyLike, options: Mapping[str, Any]
+    ) -> dict[str, Any]:
         """The fields of a bootstrap: each replicate's status and estimates."""
         replicates = self._resample(params, n_boot, key, method, REPLICATE_OPTIONS.but(**options))
         return {"status": replicates.status, **self.estimates(replicates.params, batched=True)}
 
-    def standard_errors(self, params: Any) -> dict[str, Any]:
+    def standard_errors(self, params: PyTree) -> dict[str, Any]:
         """The standard error of each estimate, in the user's units."""
         of = getattr(self.model, "estimates", None)
         errors, distance = compiled(information.delta_method)(self.model, self.data, self.cast(params), of)

@@ -1,13 +1,14 @@
 """Checks and conversions of the arguments that several classic models take."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxem.base.messages import listed
 from jaxem.base.options import check_count
+from jaxem.base.types import Numbers, TableLike
 from jaxem.classic.common.centers import Data
 from jaxem.classic.common.digest import digest_scaled
 from jaxem.frontend import results
@@ -16,7 +17,7 @@ from jaxem.frontend.columns import standardise
 from jaxem.frontend.convert import as_frame
 from jaxem.frontend.labels import is_declared, warn_of_alike
 from jaxem.frontend.missing import warn_of_codes
-from jaxem.frontend.tables import Table, as_vector, refuse, working_dtype
+from jaxem.frontend.tables import Reading, Table, as_vector, refuse, working_dtype
 
 # Frequencies are spelled out as rows only up to this many, which take about a gigabyte.
 _MOST_REPEATED = 3 * 10**7
@@ -33,7 +34,7 @@ def check_counts(table: Table, name: str) -> Table:
     return table
 
 
-def as_column(value: Any, name: str, like: Table, like_name: str, **options: Any) -> Table:
+def as_column(value: Numbers, name: str, like: Table, like_name: str, **options: Unpack[Reading]) -> Table:
     """A value for each row of `like`, from as many values or from one for them all."""
     if np.isscalar(value) or getattr(value, "ndim", None) == 0:
         value = np.full(len(like), value)
@@ -42,7 +43,9 @@ def as_column(value: Any, name: str, like: Table, like_name: str, **options: Any
     return table
 
 
-def match_optional(value: Any, name: str, columns: Sequence[str] | None, coef: Any) -> Table | None:
+def match_optional(
+    value: TableLike | None, name: str, columns: Sequence[str] | None, coef: np.ndarray | None
+) -> Table | None:
     """The columns that a fit's `coef` belongs to. They are needed if it has any, and refused otherwise."""
     count = 0 if coef is None else len(coef)
     if (value is None) != (count == 0):
@@ -53,7 +56,7 @@ def match_optional(value: Any, name: str, columns: Sequence[str] | None, coef: A
 
 
 def read_init(
-    init: Any,
+    init: results.Record | Mapping[str, Any],
     kind: type[results.Record],
     shapes: Mapping[str, tuple[int, ...]],
     names: Mapping[str, Any] | None = None,
@@ -95,13 +98,13 @@ def _in_order(value: Any, name: str, labels: Sequence[str]) -> Any:
     )
 
 
-def refuse_unused(init: Any, name: str, reason: str) -> None:
+def refuse_unused(init: results.Record | Mapping[str, Any], name: str, reason: str) -> None:
     """Refuse a starting value that this call would ignore."""
     if isinstance(init, Mapping) and init.get(name) is not None:
         raise ValueError(f"init[{name!r}] would have no effect, since {reason}. Leave it out.")
 
 
-def as_shaped(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def as_shaped(value: object, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """A finite float64 array of this shape. Axes of length 1 may be left out or added."""
     try:
         array = np.asarray(value, np.float64)
@@ -114,14 +117,14 @@ def as_shaped(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return array.reshape(shape)
 
 
-def check_components(name: str, value: Any) -> int:
+def check_components(name: str, value: int) -> int:
     """Return a number of components or clusters."""
     if (count := check_count(name, value)) > MOST_COMPONENTS:
         raise ValueError(f"{name} must be at most {MOST_COMPONENTS:,}, got {count:,}.")
     return count
 
 
-def check_labels(value: Any, name: str, codes: np.ndarray, labels: np.ndarray) -> None:
+def check_labels(value: TableLike, name: str, codes: np.ndarray, labels: np.ndarray) -> None:
     """Warn of labels that are probably one label spelt twice, or a code for a missing one."""
     if not is_declared(value):
         warn_of_alike(labels, name)
@@ -159,7 +162,9 @@ def select_rows(weights: np.ndarray, *arrays: Any, repeat: bool = False) -> list
     return [None if array is None else array[weights > 0] for array in (weights, *arrays)]
 
 
-def read_points(X: Table, weights: np.ndarray, common_scale: bool, repeat: bool = False) -> tuple[Any, ...]:
+def read_points(
+    X: Table, weights: np.ndarray, common_scale: bool, repeat: bool = False
+) -> tuple[Data, np.ndarray, np.ndarray, np.ndarray]:
     """The standardised rows that count, as a model's data; their digest; the columns' centres and scales."""
     weights, values = select_rows(weights, X.values, repeat=repeat)
     values, center, scale = standardise(values, weights, "X", common_scale=common_scale)

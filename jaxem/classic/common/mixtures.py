@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 # Up to this length a leading axis is reduced term by term, which a CPU vectorises along the long axis.
 LONGEST_UNROLLED = 16
@@ -31,7 +30,7 @@ def safe_log(values: Array) -> Array:
     return jnp.log(jnp.maximum(values, jnp.finfo(values.dtype).tiny))
 
 
-def ratio(numerator: Array, denominator: Array, otherwise: Any) -> Array:
+def ratio(numerator: Array, denominator: Array, otherwise: ArrayLike) -> Array:
     """The quotient where the denominator is positive, with finite derivatives where it is not."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

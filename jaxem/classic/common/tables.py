@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxem.base.messages import listed
 from jaxem.base.numerics import as_key, choose
 from jaxem.base.options import check_choice, check_runs
 from jaxem.base.status import status_names
+from jaxem.base.types import AnyArray, KeyLike, TableLike
 from jaxem.classic.common import inputs
 from jaxem.classic.common.digest import check_same_data
 from jaxem.classic.common.fitting import REPLICATE_OPTIONS
@@ -49,11 +50,11 @@ class TableModel(eqx.Module):
 
     classes: ClassVar[tuple[str, ...]]
 
-    def probabilities(self, params: Any) -> Float[Array, " 4"]:
+    def probabilities(self, params: PyTree) -> Float[Array, " 4"]:
         """The probability of each class."""
         raise NotImplementedError
 
-    def estimates(self, data: Array, params: Any) -> dict[str, Array]:
+    def estimates(self, data: Array, params: PyTree) -> dict[str, Array]:
         """The parameters as a fit reports them."""
         return params._asdict()
 
@@ -63,26 +64,26 @@ class TableModel(eqx.Module):
     def reweight(self, data: Array, weights: Array) -> Array:
         return weights
 
-    def simulate(self, data: Array, params: Any, key: PRNGKeyArray) -> Array:
+    def simulate(self, data: Array, params: PyTree, key: PRNGKeyArray) -> Array:
         return jnp.round(resample_counts(key, data.sum() * self.probabilities(params)))
 
 
 class _TableJob(Job):
-    counts: Any  # shape (tables, 4)
-    params: Any  # of each table, or None
+    counts: Float[AnyArray, "tables 4"]
+    params: PyTree  # of each table, or None
     key: PRNGKeyArray
 
     def given(self, table: Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[table], self.params)
 
-    def finish(self, data: Any, state: State) -> Any:
+    def finish(self, data: Array, state: State) -> Any:
         return self.model.estimates(data, state.params)
 
 
 class _Starts(_TableJob):
-    n_starts: Any
+    n_starts: Int[AnyArray, ""]
 
-    def begin(self, lane: Any) -> tuple[Any, Any]:
+    def begin(self, lane: Array) -> tuple[Array, PyTree]:
         table, start = jnp.divmod(lane, self.n_starts)
         params = self.model.init(self.counts[table], jax.random.fold_in(self.key, start))
         counts = self.counts[table]
@@ -94,7 +95,7 @@ class _Starts(_TableJob):
 class _Replicates(_TableJob):
     parametric: bool = eqx.field(static=True)
 
-    def begin(self, lane: Any) -> tuple[Any, Any]:
+    def begin(self, lane: Array) -> tuple[Array, PyTree]:
         table = lane % len(self.counts)
         key = jax.random.fold_in(self.key, lane)
         counts = self.counts[table]
@@ -104,13 +105,13 @@ class _Replicates(_TableJob):
         return counts, jax.tree.map(lambda fitted, other: fitted + _INWARD * (other - fitted), params, fresh)
 
 
-def _delta_method(model: Any, counts: Array, params: Any) -> Any:
+def _delta_method(model: TableModel, counts: Array, params: PyTree) -> Any:
     return jax.vmap(lambda n, at: information.delta_method(model, n, at, model.estimates))(counts, params)
 
 
-def _order_classes(labels: Any, classes: tuple[str, ...]) -> list[int]:
+def _order_classes(given: Iterable[object] | None, classes: tuple[str, ...]) -> list[int]:
     """The position of each class. Names that only resemble the classes must not contradict their positions."""
-    labels = [] if labels is None else list(map(str, labels))
+    labels = [] if given is None else list(map(str, given))
     if set(labels) == set(classes):
         return [labels.index(name) for name in classes]
     words = [re.findall(r"[^\W_]+", label) for label in labels]
@@ -136,7 +137,7 @@ class Tables:
     names: tuple[str, ...] | None
 
     @classmethod
-    def read(cls, model: TableModel, counts: Any) -> "Tables":
+    def read(cls, model: TableModel, counts: TableLike) -> "Tables":
         """Classes that carry the model's names are matched by name, and others by position."""
         if isinstance(counts, Mapping) and all(np.ndim(value) == 0 for value in counts.values()):
             counts = pd.Series(counts)
@@ -165,7 +166,9 @@ class Tables:
         return cls(model, values.astype(working_dtype(table)), () if single else (len(values),), names)
 
     @classmethod
-    def of_fit(cls, model: TableModel, fit: Any, kind: type[results.Record], counts: Any) -> "Tables":
+    def of_fit(
+        cls, model: TableModel, fit: "TablesFit", kind: type[results.Record], counts: TableLike
+    ) -> "Tables":
         """The tables that `fit` was made on."""
         check_kind("fit", fit, kind)
         tables = cls.read(model, counts)
@@ -175,7 +178,11 @@ class Tables:
         return tables
 
     def read_init(
-        self, init: Any, kind: type[results.Record], name: str, labels: tuple[str, ...] = ()
+        self,
+        init: results.Record | Mapping[str, Any],
+        kind: type[results.Record],
+        name: str,
+        labels: tuple[str, ...] = (),
     ) -> np.ndarray:
         """The start of each table, from one for each or one for all. `labels` name its entries, if it has several."""
         shape = (len(labels),) if labels else ()
@@ -184,7 +191,7 @@ class Tables:
         given = inputs.read_init(init, kind, {name: each + shape}, {name: labels or None})
         return np.broadcast_to(given[name], self.shape + shape)
 
-    def fit(self, init: Any, n_starts: int, key: Any, options: RunOptions) -> dict[str, Any]:
+    def fit(self, init: PyTree, n_starts: int, key: KeyLike, options: RunOptions) -> dict[str, Any]:
         """The fields of a fit, from each table's best start."""
         job = _Starts(
             self.model, self.counts, self._stacked(init), as_key(key), np.asarray(n_starts, np.int32)
@@ -202,7 +209,9 @@ class Tables:
         }
         return {**fields, **results.run_fields(best), **best.params}
 
-    def replicate(self, params: Any, n_boot: int, method: str, key: Any, options: Any) -> dict[str, Any]:
+    def replicate(
+        self, params: PyTree, n_boot: int, method: str, key: KeyLike, options: Mapping[str, Any]
+    ) -> dict[str, Any]:
         """The fields of a bootstrap."""
         parametric = check_choice("method", method, ("nonparametric", "parametric")) == "parametric"
         job = _Replicates(self.model, self.counts, self._stacked(params), as_key(key), parametric)
@@ -212,7 +221,7 @@ class Tables:
         estimates = {name: value.astype(np.float64) for name, value in ends.params.items()}
         return {"status": ends.status, "table_names": self.names, **estimates}
 
-    def standard_errors(self, params: Any) -> dict[str, Any]:
+    def standard_errors(self, params: PyTree) -> dict[str, Any]:
         """The standard error of each estimate of each table."""
         errors, distance = jax.device_get(
             compiled(_delta_method)(self.model, self.counts, self._stacked(params))
@@ -224,7 +233,7 @@ class Tables:
         counts = self.counts.ravel().astype(np.float64)
         return np.stack([counts, np.finfo(np.float32).eps * counts])
 
-    def _stacked(self, params: Any) -> Any:
+    def _stacked(self, params: PyTree) -> Any:
         return jax.tree.map(lambda x: np.asarray(x if self.shape else [x], self.counts.dtype), params)
 
     def _as_given(self, stacked: np.ndarray) -> Any:

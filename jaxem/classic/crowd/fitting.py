@@ -1,5 +1,6 @@
 """The crowd model's front door."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_nonnegative
+from jaxem.base.types import ColumnLike, FloatOrArray, KeyLike, TableLike
 from jaxem.classic.common import inputs
 from jaxem.classic.common.design import OrthonormalDesign, orthonormalise
 from jaxem.classic.common.digest import digest
@@ -35,13 +37,21 @@ class _Setup(NamedTuple):
     problem: Problem
     design: OrthonormalDesign | None
 
-    def params(self, confusion: Any, mixing: Any, intercept: Any, coef: Any) -> Params:
+    def params(
+        self,
+        confusion: np.ndarray,
+        mixing: np.ndarray,
+        intercept: FloatOrArray | None,
+        coef: np.ndarray | None,
+    ) -> Params:
         if self.design is None:
             return Params(confusion, mixing)
         return Params(confusion, coef=self.design.from_user(np.r_[intercept, coef]))
 
 
-def _set_up(given: Labels, X: Table | None, smoothing: float, memory_budget: Any = None) -> _Setup:
+def _set_up(
+    given: Labels, X: Table | None, smoothing: float, memory_budget: float | str | None = None
+) -> _Setup:
     shape = len(given.items), len(given.workers), len(given.classes)
     dtype = working_dtype(X)
     design = None
@@ -75,7 +85,9 @@ def _check_same_ids(fit: Fit, given: Labels, *names: str) -> None:
             raise ValueError(f"These labels have other {name} than those that the fit was made on.")
 
 
-def _read_init(setup: _Setup, given: Labels, init: Any, names: Any) -> Params:
+def _read_init(
+    setup: _Setup, given: Labels, init: Fit | Mapping[str, Any], names: tuple[str, ...] | None
+) -> Params:
     k = len(given.classes)
     d = 0 if setup.design is None else len(setup.design.scale) - 1
     if isinstance(init, Fit):
@@ -92,7 +104,9 @@ def _read_init(setup: _Setup, given: Labels, init: Any, names: Any) -> Params:
     return setup.params(confusion, mixing, start.get("intercept"), start.get("coef"))
 
 
-def majority_vote(items: Any, workers: Any, labels: Any, *, sample_weight: Any = None) -> Vote:
+def majority_vote(
+    items: ColumnLike, workers: ColumnLike, labels: ColumnLike, *, sample_weight: ColumnLike | None = None
+) -> Vote:
     """Each item's most frequent label, and each class's share of its labels. Arguments are as for `fit`."""
     given = read_labels(items, workers, labels, sample_weight)
     n = len(given.items)
@@ -105,17 +119,17 @@ def majority_vote(items: Any, workers: Any, labels: Any, *, sample_weight: Any =
 
 
 def fit(
-    items: Any,
-    workers: Any,
-    labels: Any,
-    X: Any = None,
+    items: ColumnLike,
+    workers: ColumnLike,
+    labels: ColumnLike,
+    X: TableLike | None = None,
     *,
-    known: Any = None,
+    known: Mapping[Any, Any] | pd.Series | None = None,
     smoothing: float = 0.0,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-4,
     max_iter: int = 2000,
     accelerate: bool = True,
@@ -158,8 +172,10 @@ def fit(
     given = read_labels(items, workers, labels, sample_weight, known)
     smoothing = check_nonnegative("smoothing", smoothing)
     if X is not None:
-        named = isinstance(init, Fit) and init.coef is not None
-        X = match_optional(X, "X", init.feature_names, init.coef) if named else as_matrix(X, "X")
+        if isinstance(init, Fit) and init.coef is not None:
+            X = match_optional(X, "X", init.feature_names, init.coef)
+        else:
+            X = as_matrix(X, "X")
     setup = _set_up(given, X, smoothing, memory_budget)
     problem = setup.problem
     k = len(given.classes)
@@ -193,7 +209,7 @@ def fit(
 
 
 def _restore(
-    fit: Fit, columns: tuple[Any, ...], X: Any, sample_weight: Any, repeat: bool
+    fit: Fit, columns: tuple[Any, ...], X: TableLike | None, sample_weight: ColumnLike | None, repeat: bool
 ) -> tuple[Problem, Params]:
     check_kind("fit", fit, Fit)
     codes = fit.known
@@ -210,15 +226,15 @@ def _restore(
 @forwards(RunOptions)
 def bootstrap(
     fit: Fit,
-    items: Any,
-    workers: Any,
-    labels: Any,
-    X: Any = None,
+    items: ColumnLike,
+    workers: ColumnLike,
+    labels: ColumnLike,
+    X: TableLike | None = None,
     *,
     n_boot: int = 200,
     method: str = "nonparametric",
-    sample_weight: Any = None,
-    key: Any = 0,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
     **options: Any,
 ) -> Bootstrap:
     """Refit on resampled items, or with `method="parametric"` on classes and labels drawn from the fit."""
@@ -228,7 +244,13 @@ def bootstrap(
 
 
 def standard_errors(
-    fit: Fit, items: Any, workers: Any, labels: Any, X: Any = None, *, sample_weight: Any = None
+    fit: Fit,
+    items: ColumnLike,
+    workers: ColumnLike,
+    labels: ColumnLike,
+    X: TableLike | None = None,
+    *,
+    sample_weight: ColumnLike | None = None,
 ) -> dict[str, Any]:
     """The standard errors of "confusion" and "mixing", and of any "intercept" and "coef".
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxem.base.messages import listed, suggestion
+from jaxem.base.types import ColumnLike
 from jaxem.classic.common.inputs import check_labels
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend.aligning import as_weights, check_rows, row_labels
@@ -27,7 +28,7 @@ class Labels(NamedTuple):
     all_items: np.ndarray  # with those whose labels all have the weight 0
 
 
-def positions(ids: Any, among: Any, name: str, what: str) -> np.ndarray:
+def positions(ids: np.ndarray | pd.Index, among: np.ndarray | pd.Index, name: str, what: str) -> np.ndarray:
     """Where each of `ids` stands in `among`. `what` ends the sentence that names those missing."""
     found = pd.Index(among).get_indexer(pd.Index(ids))
     if (found < 0).any():
@@ -69,7 +70,13 @@ def _read_known(
     return codes, classes
 
 
-def read_labels(items: Any, workers: Any, labels: Any, sample_weight: Any, known: Any = None) -> Labels:
+def read_labels(
+    items: ColumnLike,
+    workers: ColumnLike,
+    labels: ColumnLike,
+    sample_weight: ColumnLike | None,
+    known: Any = None,
+) -> Labels:
     """Number the ids. A label of weight 0 is dropped, and with it any id that has no other."""
     given = {"items": items, "workers": workers, "labels": labels}
     columns = {name: as_labels(value, name) for name, value in given.items()}

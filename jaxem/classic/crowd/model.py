@@ -7,9 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxem.base.numerics import full_precision
+from jaxem.base.types import AnyArray
 from jaxem.classic.common.mixtures import from_logits, normalise, ratio, safe_log, to_logits
 
 # Added to every count, so that a probability which the votes set to 0 can still come back.
@@ -38,9 +40,9 @@ class Params(NamedTuple):
         coef: The classifier's intercept and coefficients; None without features.
     """
 
-    confusion: Any
-    mixing: Any = None
-    coef: Any = None
+    confusion: Float[AnyArray, "workers k k"]
+    mixing: Float[AnyArray, " k"] = None
+    coef: Float[AnyArray, " p"] = None
 
 
 def prepare(
@@ -52,7 +54,7 @@ def prepare(
     known: ArrayLike | None = None,
     *,
     shape: tuple[int, int, int] | None = None,
-    dtype: Any = float,
+    dtype: DTypeLike = float,
 ) -> Data:
     """The data for `Model`, from items, workers and labels numbered from 0. Unchecked.
 
@@ -76,7 +78,7 @@ def _add_up(table: Array, sources: Array, weights: Array, targets: Array, n_targ
     return jnp.zeros((n_targets, table.shape[1]), table.dtype).at[targets].add(rows, mode="promise_in_bounds")
 
 
-def _allowed(data: Data) -> Any:
+def _allowed(data: Data) -> AnyArray:
     classes = jnp.arange(data.n_classes, dtype=jnp.int32)[:, None]
     return True if data.known is None else (data.known[None] < 0) | (data.known[None] == classes)
 
@@ -89,8 +91,8 @@ class Model(eqx.Module):
         mapping: A matrix by which `estimates` multiplies the classifier's coefficients, or None.
     """
 
-    smoothing: Any = 0.0
-    mapping: Any = None
+    smoothing: Float[ArrayLike, ""] = 0.0
+    mapping: Float[AnyArray, "p p"] | None = None
 
     @full_precision
     def from_votes(self, data: Data, key: PRNGKeyArray | None = None) -> Params:

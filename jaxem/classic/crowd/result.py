@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from jaxem.base.types import TableLike
 from jaxem.classic.common.result import LikelihoodFit
 from jaxem.frontend import results
 from jaxem.frontend.aligning import match_columns
@@ -88,14 +89,14 @@ class Fit(LikelihoodFit):
         """With two classes, each worker's chance of being right about the first."""
         return self._accuracy(0)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """The classifier's probability of each class for new items, shape (m, 2)."""
         if self.coef is None:
             raise ValueError("This fit has no classifier. Pass the items' features to fit as X.")
         logits = self.intercept + match_columns(X, "X", self.feature_names, len(self.coef)).values @ self.coef
         return expit(np.column_stack([-logits, logits]))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The classifier's label for new items."""
         return self.classes[self.predict_proba(X).argmax(axis=1)]
 

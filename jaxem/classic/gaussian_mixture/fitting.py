@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxem.base.keywords import forwards
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_count, check_nonnegative
 from jaxem.base.status import Status
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.classic.common import inputs
 from jaxem.classic.common.fitting import N_STARTS, Problem, Unit, count_starts
 from jaxem.classic.gaussian_mixture.model import VARIANCE_FLOOR, Model, Params, check_covariance
@@ -43,17 +44,19 @@ SHARED_UP_TO = 6
 class _Mixture(Problem):
     """A `Problem` whose data and parameters stay unpadded on the host, and are padded for compiled calls."""
 
-    def _derive(self, params: Any, batched: bool) -> dict[str, Any]:
+    def _derive(self, params: Params, batched: bool) -> dict[str, Any]:
         return self.model.estimates(self.data, params)
 
-    def _resample(self, params: Any, n_boot: int, key: Any, method: str, options: RunOptions) -> Replicates:
+    def _resample(
+        self, params: Params, n_boot: int, key: KeyLike, method: str, options: RunOptions
+    ) -> Replicates:
         model, data = Padded.of(self.model, self.data)
         found = resample(
             model, data, model.pad(params, data), n_boot, key, method, options, int(model.size.rows)
         )
         return found._replace(params=model.trim(found.params))
 
-    def standard_errors(self, params: Any) -> dict[str, Any]:
+    def standard_errors(self, params: Params) -> dict[str, Any]:
         # Only rows are padded: a padded parameter has no information, and derivatives need a loop of fixed length.
         data = self.data
         n = capacity(len(self.data.weights), ROW_RUNGS[0], fine_from=2**16)
@@ -61,7 +64,7 @@ class _Mixture(Problem):
         return Problem.standard_errors(dataclasses.replace(self, data=data), params)
 
 
-def _problem(model: Model, X: Table, sample_weight: Any, *, repeat: bool = False) -> Problem:
+def _problem(model: Model, X: Table, sample_weight: ColumnLike | None, *, repeat: bool = False) -> Problem:
     weights = as_weights(sample_weight, X)
     inputs.check_enough_rows("n_components", model.n_components, weights)
     data, digest, center, scale = inputs.read_points(X, weights, model.covariance == "spherical", repeat)
@@ -75,7 +78,7 @@ def _problem(model: Model, X: Table, sample_weight: Any, *, repeat: bool = False
     return _Mixture(model, data, working_dtype(X), float(weights.sum()), digest, units)
 
 
-def _read_init(problem: Problem, init: Any, names: Any) -> Params:
+def _read_init(problem: Problem, init: Fit | Mapping[str, Any], names: tuple[str, ...] | None) -> Params:
     k = problem.model.n_components
     d = len(problem.data.points)
     covariance = problem.model.covariance
@@ -187,7 +190,7 @@ class _Candidate(NamedTuple):
         return fitted
 
 
-def _read_points(X: Any, init: Any) -> Table:
+def _read_points(X: TableLike, init: Fit | Mapping[str, Any] | None) -> Table:
     table = as_matrix(X, "X")
     return (
         match_columns(table, "X", init.feature_names, init.means.shape[1]) if isinstance(init, Fit) else table
@@ -215,10 +218,10 @@ def _candidates(
     covariance: str,
     *,
     variance_floor: float,
-    sample_weight: Any,
-    init: Any,
+    sample_weight: ColumnLike | None,
+    init: Fit | Mapping[str, Any] | None,
     n_starts: int | None,
-    key: Any,
+    key: KeyLike,
     search_tol: float | None,
     **limits: Any,
 ) -> list[_Candidate]:
@@ -243,15 +246,15 @@ def _candidates(
 
 
 def fit(
-    X: Any,
+    X: TableLike,
     n_components: int,
     *,
     covariance: str = "full",
     variance_floor: float = VARIANCE_FLOOR,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-4,
     search_tol: float | None = None,
     max_iter: int = 2000,
@@ -312,7 +315,7 @@ def fit(
 
 @forwards(fit)
 def select(
-    X: Any,
+    X: TableLike,
     n_components: Iterable[int] = range(1, 7),
     *,
     covariance: str | Iterable[str] = "full",
@@ -352,7 +355,9 @@ def select(
     return dataclasses.replace(best, selection=selection)
 
 
-def _restore(fit: Fit, X: Any, sample_weight: Any, *, repeat: bool = False) -> tuple[Problem, Params]:
+def _restore(
+    fit: Fit, X: TableLike, sample_weight: ColumnLike | None, *, repeat: bool = False
+) -> tuple[Problem, Params]:
     check_kind("fit", fit, Fit)
     model = Model(fit.n_components, fit.covariance, fit.variance_floor, np.asarray(fit.collapsed.any()))
     table = match_columns(X, "X", fit.feature_names, fit.means.shape[1])
@@ -365,12 +370,12 @@ def _restore(fit: Fit, X: Any, sample_weight: Any, *, repeat: bool = False) -> t
 @forwards(RunOptions)
 def bootstrap(
     fit: Fit,
-    X: Any,
+    X: TableLike,
     *,
     n_boot: int = 200,
     method: str = "nonparametric",
-    sample_weight: Any = None,
-    key: Any = 0,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
     **options: Any,
 ) -> Bootstrap:
     """Refit on resampled rows, or with `method="parametric"` on points drawn from the fit."""
@@ -379,7 +384,7 @@ def bootstrap(
     return Bootstrap(**fields, covariance=fit.covariance, feature_names=fit.feature_names)
 
 
-def standard_errors(fit: Fit, X: Any, *, sample_weight: Any = None) -> dict[str, Any]:
+def standard_errors(fit: Fit, X: TableLike, *, sample_weight: ColumnLike | None = None) -> dict[str, Any]:
     """The standard errors of "mixing", "means" and "covariances", from the observed information."""
     problem, params = _restore(fit, X, sample_weight)
     if fit.collapsed.any():

@@ -1,7 +1,7 @@
 """The Gaussian mixture's steps."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxem.base.blocks import Blocks
 from jaxem.base.matching import best_order
 from jaxem.base.numerics import full_precision
 from jaxem.base.options import check_choice, check_count, check_positive
+from jaxem.base.types import AnyArray
 from jaxem.classic.common import centers as seeding
 from jaxem.classic.common.centers import Data
 from jaxem.classic.common.mixtures import from_logits, safe_log, to_logits
@@ -41,9 +42,9 @@ class Params(NamedTuple):
             standard deviations, shape (K, d) if diagonal and (K, 1) if spherical.
     """
 
-    mixing: Any
-    means: Any
-    scales: Any
+    mixing: Float[AnyArray, " k"]
+    means: Float[AnyArray, "k d"]
+    scales: Float[AnyArray, "..."]
 
 
 def check_covariance(covariance: str) -> str:
@@ -68,14 +69,14 @@ class Model(RowModel):
     variance_floor: float = eqx.field(
         static=True, default=VARIANCE_FLOOR, converter=lambda value: check_positive("variance_floor", value)
     )
-    keep_collapsed: Any = False
+    keep_collapsed: bool | np.ndarray = False
 
     def init(self, data: Data, key: PRNGKeyArray) -> Params:
         """Equal components around k-means++ centres, found on standardised columns."""
         return self._start(data, key, self.n_components)
 
     @full_precision
-    def _start(self, data: Data, key: PRNGKeyArray, used: Any) -> Params:
+    def _start(self, data: Data, key: PRNGKeyArray, used: int | Array) -> Params:
         """A start in which only the first `used` centres take points."""
         variance = self._pooled(data.variance) * jnp.ones_like(data.variance)
         # In float32: a start needs few digits, and costs as much as several EM steps.
@@ -172,7 +173,7 @@ class Model(RowModel):
         """Match components by the Bhattacharyya distances of their margins."""
         return self.reorder(params, best_order(self._mismatch(params, reference)))
 
-    def reorder(self, params: Params, order: Any) -> Params:
+    def reorder(self, params: Params, order: Array | np.ndarray) -> Params:
         scales = params.scales if self.covariance == "tied" else params.scales[order]
         return Params(params.mixing[order], params.means[order], scales)
 
@@ -195,7 +196,7 @@ class Model(RowModel):
     def _blocks(self, data: Data) -> Blocks:
         return Blocks.of(data.weights.shape[0])
 
-    def _n_columns(self, data: Data) -> Any:
+    def _n_columns(self, data: Data) -> int | Array:
         return len(data.points)
 
     def _log_mixing(self, mixing: Array) -> Array:

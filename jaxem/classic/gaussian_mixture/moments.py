@@ -4,7 +4,7 @@ A component's `scales` are the lower Cholesky factor of its covariance, or its s
 diagonal. Points are columns.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def pivots(scales: Array) -> Float[Array, "k d"]:
     return scales.diagonal(axis1=1, axis2=2) if scales.ndim == 3 else scales
 
 
-def _expanded(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: Array) -> tuple[Any, ...]:
+def _expanded(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: Array) -> tuple[Array, ...]:
     """Log densities are linear in (1, x, xxᵀ), and the moments are sums of the same: one product each.
 
     All the lanes of a batch share those features.
@@ -97,7 +97,7 @@ def _expanded(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: 
     return totals[:, 0], totals[:, 1 : 1 + d], totals[:, 1 + d + positions], loglik
 
 
-def _centred(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: Array) -> tuple[Any, ...]:
+def _centred(data: Data, blocks: Blocks, offsets: Array, means: Array, whiten: Array) -> tuple[Array, ...]:
     """The same sums, about each component's own mean, so that a narrow one loses no digits."""
 
     def sums(x: Array, shares: Array) -> tuple[Array, ...]:

@@ -5,14 +5,15 @@ to a density. A padded component has a mixing weight of exactly 0, which it keep
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxem.base.blocks import Blocks
+from jaxem.base.types import AnyArray
 from jaxem.classic.common.centers import Data
 from jaxem.classic.gaussian_mixture.model import Model, Params
 from jaxem.classic.gaussian_mixture.moments import Moments
@@ -32,9 +33,9 @@ LARGE = 2**22
 class Size(NamedTuple):
     """The size of a problem, or of the capacity that holds it."""
 
-    rows: Any
-    columns: Any
-    components: Any
+    rows: Int[AnyArray, ""]
+    columns: Int[AnyArray, ""]
+    components: Int[AnyArray, ""]
 
     def capacity(self) -> "Size":
         work = self.rows * self.columns * self.components
@@ -68,11 +69,11 @@ class Padded(Model):
             [*arrays, pad(data.variance, d, fill=1)]
         )
 
-    def allowing_collapse(self, keep_collapsed: Any = True) -> "Padded":
+    def allowing_collapse(self, keep_collapsed: bool | np.ndarray = True) -> "Padded":
         """A copy with this `keep_collapsed`, as an array, so that both values share a program."""
         return dataclasses.replace(self, keep_collapsed=np.asarray(keep_collapsed))
 
-    def with_components(self, count: Any) -> "Padded":
+    def with_components(self, count: int | Array) -> "Padded":
         return dataclasses.replace(self, size=self.size._replace(components=count))
 
     def pad(self, params: Params, data: Data) -> Params:
@@ -140,7 +141,7 @@ class Padded(Model):
     def _blocks(self, data: Data) -> Blocks:
         return Blocks.of(data.weights.shape[0], self.size.rows, LEAST_BLOCKS)
 
-    def _n_columns(self, data: Data) -> Any:
+    def _n_columns(self, data: Data) -> int | Array:
         return jnp.asarray(self.size.columns, data.points.dtype)
 
     def _log_mixing(self, mixing: Array) -> Array:

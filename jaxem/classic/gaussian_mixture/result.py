@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_count
+from jaxem.base.types import KeyLike, TableLike
 from jaxem.classic.common.result import LikelihoodFit, by_feature
 from jaxem.em.runtime.memory import check_host
 from jaxem.frontend import results
@@ -18,7 +19,9 @@ from jaxem.frontend.aligning import match_columns
 _BLOCK = 8192
 
 
-def score(X: np.ndarray, mixing: np.ndarray, means: np.ndarray, scales: np.ndarray) -> tuple[Any, Any]:
+def score(
+    X: np.ndarray, mixing: np.ndarray, means: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's posterior, shape (n, K), and log density, in float64 on the host."""
     d = X.shape[1]
     scales = np.broadcast_to(scales, (*means.shape, *scales.shape[2:]))
@@ -91,19 +94,19 @@ class Fit(LikelihoodFit):
         factors = self._factors()
         return factors @ factors.mT
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """The most probable component of each row of `X`. Columns are matched by name."""
         return self.predict_proba(X).argmax(axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """The probability that each row of `X` came from each component, shape (m, K)."""
         return self._score(X)[0]
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: TableLike) -> np.ndarray:
         """The log density at each row of `X`."""
         return self._score(X)[1]
 
-    def sample(self, n_samples: int = 1, *, key: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, n_samples: int = 1, *, key: KeyLike = 0) -> tuple[np.ndarray, np.ndarray]:
         """Draw new points, shape (n_samples, d), and say which component each came from."""
         n_samples = check_count("n_samples", n_samples)
         check_host(8 * n_samples * (2 * self.means.shape[1] + 2), f"n_samples={n_samples:,}", "Draw fewer.")
@@ -126,7 +129,7 @@ class Fit(LikelihoodFit):
         factors = self.scales if self.scales.ndim == 3 else self.scales[:, :, None] * np.eye(d)
         return np.broadcast_to(factors, (k, d, d))
 
-    def _score(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _score(self, X: TableLike) -> tuple[np.ndarray, np.ndarray]:
         values = match_columns(X, "X", self.feature_names, self.means.shape[1]).values
         return score(values, self.mixing, self.means, self.scales)
 

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.base.numerics import choose
 from jaxem.base.status import is_sound
@@ -28,7 +28,7 @@ class _Starts(Job):
     key: PRNGKeyArray
     only_given: bool = eqx.field(static=True)
 
-    def begin(self, lane: tuple[Any, Any, Params | None]) -> tuple[Data, Params]:
+    def begin(self, lane: tuple[Array, Array, Params | None]) -> tuple[Data, Params]:
         count, number, given = lane
         if given is not None and self.only_given:
             return self.data, given
@@ -89,7 +89,9 @@ class Search:
         trace = np.concatenate([first.trace[: first.n_iter], last.trace])
         return last._replace(n_iter=n_iter, trace=trace, starts=starts)
 
-    def _restart(self, counts: Sequence[int], given: Any, n_starts: int, options: RunOptions) -> list[Result]:
+    def _restart(
+        self, counts: Sequence[int], given: Params | None, n_starts: int, options: RunOptions
+    ) -> list[Result]:
         def make(lanes: np.ndarray) -> Any:
             candidate, number = np.divmod(lanes.astype(np.int32), n_starts)
             copies = jax.tree.map(lambda leaf: np.repeat(leaf[None], len(lanes), axis=0), given)

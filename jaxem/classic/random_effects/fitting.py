@@ -1,5 +1,6 @@
 """The random-effects model's front door."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxem.base.keywords import forwards
 from jaxem.base.messages import listed
 from jaxem.base.options import check_flag, check_nonnegative, check_positive
+from jaxem.base.types import ColumnLike, FloatOrArray, KeyLike, TableLike
 from jaxem.classic.common import inputs
 from jaxem.classic.common.design import OrthonormalDesign, orthonormalise
 from jaxem.classic.common.digest import digest
@@ -41,7 +43,7 @@ class _Setup(NamedTuple):
     design: OrthonormalDesign
     names: dict[str, Any]  # the fit's fields that describe the input
 
-    def params(self, intercept: Any, coef: np.ndarray, sigma2_u: float, sigma2_e: float) -> Params:
+    def params(self, intercept: FloatOrArray, coef: np.ndarray, sigma2_u: float, sigma2_e: float) -> Params:
         unit = self.problem.unit
         fixed = np.r_[intercept, coef] if self.names["has_intercept"] else coef
         fixed = self.design.from_user(unit("fixed").from_user(fixed) / self.design.scale)
@@ -86,9 +88,16 @@ def _read_w(W: Any) -> tuple[Table, np.ndarray | None]:
     return Table(codes, None, row_labels(W)), groups
 
 
-def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any, expand: bool) -> _Setup:
-    response = as_vector(y, "y")
-    random, groups = _read_w(W)
+def _set_up(
+    given_w: TableLike,
+    given_y: ColumnLike,
+    covariates: TableLike | None,
+    intercept: bool,
+    sample_weight: ColumnLike | None,
+    expand: bool,
+) -> _Setup:
+    response = as_vector(given_y, "y")
+    random, groups = _read_w(given_w)
     fixed = Table(np.empty((len(response), 0))) if covariates is None else as_matrix(covariates, "covariates")
     check_rows(W=random, y=response, covariates=fixed)
     weights = as_weights(sample_weight, response)
@@ -145,7 +154,7 @@ def _set_up(W: Any, y: Any, covariates: Any, intercept: bool, sample_weight: Any
     return _Setup(problem, design, {**names, "has_intercept": intercept})
 
 
-def _read_init(setup: _Setup, init: Any) -> Params:
+def _read_init(setup: _Setup, init: Fit | Mapping[str, Any]) -> Params:
     default = setup.split({"fixed": setup.problem.unit("fixed").shift})
     shapes = {"intercept": (), "coef": default["coef"].shape, "sigma2_u": (), "sigma2_e": ()}
     given = inputs.read_init(init, Fit, shapes, {"coef": setup.names["feature_names"]}, **default)
@@ -157,15 +166,15 @@ def _read_init(setup: _Setup, init: Any) -> Params:
 
 
 def fit(
-    W: Any,
-    y: Any,
+    W: TableLike,
+    y: ColumnLike,
     *,
-    covariates: Any = None,
+    covariates: TableLike | None = None,
     intercept: bool = True,
-    sample_weight: Any = None,
-    init: Any = None,
+    sample_weight: ColumnLike | None = None,
+    init: Fit | Mapping[str, Any] | None = None,
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-11,
     max_iter: int = 5000,
     accelerate: bool = True,
@@ -218,7 +227,9 @@ def fit(
     return Fit(**fields, **setup.names, effects=mean, effects_sd=sd, loglik=result.objective, df=df)
 
 
-def _restore(fit: Fit, W: Any, y: Any, covariates: Any, sample_weight: Any) -> tuple[_Setup, Params]:
+def _restore(
+    fit: Fit, W: TableLike, y: ColumnLike, covariates: TableLike | None, sample_weight: ColumnLike | None
+) -> tuple[_Setup, Params]:
     check_kind("fit", fit, Fit)
     covariates = inputs.match_optional(covariates, "covariates", fit.feature_names, fit.coef)
     setup = _set_up(W, y, covariates, fit.has_intercept, sample_weight, expand=True)
@@ -229,13 +240,13 @@ def _restore(fit: Fit, W: Any, y: Any, covariates: Any, sample_weight: Any) -> t
 @forwards(RunOptions)
 def bootstrap(
     fit: Fit,
-    W: Any,
-    y: Any,
+    W: TableLike,
+    y: ColumnLike,
     *,
-    covariates: Any = None,
+    covariates: TableLike | None = None,
     n_boot: int = 200,
-    sample_weight: Any = None,
-    key: Any = 0,
+    sample_weight: ColumnLike | None = None,
+    key: KeyLike = 0,
     **options: Any,
 ) -> Bootstrap:
     """Refit on new effects and noise drawn from the fit. Rows are not independent, so none are resampled."""
@@ -245,7 +256,12 @@ def bootstrap(
 
 
 def standard_errors(
-    fit: Fit, W: Any, y: Any, *, covariates: Any = None, sample_weight: Any = None
+    fit: Fit,
+    W: TableLike,
+    y: ColumnLike,
+    *,
+    covariates: TableLike | None = None,
+    sample_weight: ColumnLike | None = None,
 ) -> dict[str, Any]:
     """The standard errors of "sigma2_u", "sigma2_e", "intercept" and "coef"."""
     setup, params = _restore(fit, W, y, covariates, sample_weight)

@@ -6,7 +6,7 @@ variance σ²_e and is reduced to p + 1 more rows. So a step costs nothing that 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxem.base.numerics import choose, full_precision
+from jaxem.base.types import AnyArray
 from jaxem.classic.common.mixtures import ratio
 
 # The least σ²_e, as a share of y's residual variance. Without one, data with no noise have no maximum.
@@ -36,9 +37,9 @@ class Data(NamedTuple):
 class Params(NamedTuple):
     """The fixed effects, with the intercept first, and the two variances."""
 
-    fixed: Any
-    sigma2_u: Any
-    sigma2_e: Any
+    fixed: Float[AnyArray, " p"]
+    sigma2_u: Float[AnyArray, ""]
+    sigma2_e: Float[AnyArray, ""]
 
 
 class Stats(NamedTuple):
@@ -48,14 +49,21 @@ class Stats(NamedTuple):
     variance: Float[Array, " m"]
 
 
-def _least_squares(X: Array, y: Array, weights: Any = 1.0) -> Array:
+def _least_squares(X: Array, y: Array, weights: ArrayLike = 1.0) -> Array:
     weighted = X.T * jnp.atleast_2d(weights)
     return jnp.linalg.solve(weighted @ X, weighted @ y)
 
 
 @functools.partial(jax.jit, static_argnames=("n_groups", "intercept"))
 @full_precision
-def _rotate(W: Array, y: Array, covariates: Any, weights: Any, n_groups: Any, intercept: bool) -> Data:
+def _rotate(
+    W: Array,
+    y: Array,
+    covariates: ArrayLike | None,
+    weights: ArrayLike | None,
+    n_groups: int | None,
+    intercept: bool,
+) -> Data:
     y = y.astype(jnp.result_type(y, float))
     weights = jnp.ones_like(y) if weights is None else jnp.asarray(weights, y.dtype)
     parts = [jnp.ones_like(y)] if intercept else []
@@ -117,7 +125,7 @@ class Model(eqx.Module):
     """
 
     expand: bool = eqx.field(static=True, default=True)
-    mapping: Any = None
+    mapping: Float[AnyArray, "p p"] | None = None
 
     @full_precision
     def init(self, data: Data, key: PRNGKeyArray) -> Params:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxem.base.types import TableLike
 from jaxem.classic.common.inputs import match_optional
 from jaxem.classic.common.result import LikelihoodFit, estimates_table
 from jaxem.frontend import results
@@ -43,7 +44,7 @@ class Fit(LikelihoodFit):
     effect_names: tuple[str, ...] | None
     feature_names: tuple[str, ...] | None
 
-    def predict(self, W: Any, *, covariates: Any = None) -> np.ndarray:
+    def predict(self, W: TableLike, *, covariates: TableLike | None = None) -> np.ndarray:
         """The expected response of new rows. A group that the fit has not seen has the effect 0."""
         if self.groups is None:
             random = match_columns(W, "W", self.effect_names, len(self.effects)).values @ self.effects

@@ -16,12 +16,12 @@ _SLAB = 2**20
 _LARGEST_FILE = 2**28
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> bool:
     """Whether `value` is a NumPy or JAX array with no more to it than its values."""
     return type(value) in (np.ndarray, np.memmap) or isinstance(value, np.generic | jax.Array)
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
     """Whether `value` is a frame, series or index of pandas or polars, or a sparse matrix."""
     return (
         _is_a(value, "pandas", "DataFrame", "Series", "Index")
@@ -30,7 +30,7 @@ def is_table(value: Any) -> bool:
     )
 
 
-def _is_a(value: Any, module: str, *classes: str) -> bool:
+def _is_a(value: object, module: str, *classes: str) -> bool:
     return isinstance(value, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))
 
 

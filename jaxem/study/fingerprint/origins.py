@@ -12,7 +12,7 @@ from typing import Any
 _HEAP_TYPE = 1 << 9
 
 
-def package_of(module: Any) -> str:
+def package_of(module: str | None) -> str:
     """The top of a dotted name. Libraries move their members between submodules."""
     return str(module).partition(".")[0]
 
@@ -41,7 +41,7 @@ def _in_library_folder(place: str) -> bool:
     return named or any(path.is_relative_to(Path(folder).resolve()) for folder in folders)
 
 
-def is_exported(value: Any) -> bool:
+def is_exported(value: object) -> bool:
     """Whether `value` is what its module and name lead to, and so not something that a call has made."""
     found: Any = sys.modules.get(getattr(value, "__module__", None) or "")
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)

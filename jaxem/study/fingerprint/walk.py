@@ -19,7 +19,7 @@ import random
 import re
 import threading
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -249,7 +249,7 @@ class Dependencies:
                 self.generators.setdefault(value.__self__, shown)
             shown += f".{name}"
 
-    def _queue(self, place: Any, name: str, value: Any) -> str:
+    def _queue(self, place: tuple[int, str], name: str, value: Any) -> str:
         if place not in self._labels:
             self._counts[name] += 1
             self._labels[place] = name if self._counts[name] == 1 else f"{name} ({self._counts[name]})"
@@ -283,7 +283,7 @@ class Dependencies:
         self.deep.add(self._label)
         return [_members(vars(module))]
 
-    def _is_library(self, module: Any) -> bool:
+    def _is_library(self, module: str | None) -> bool:
         package = origins.package_of(module)
         # A study that is itself installed is still the user's.
         is_own = package == origins.package_of(self._home_module) and package != "jaxem"
@@ -319,7 +319,7 @@ def _held(cell: types.CellType) -> list[Any]:
         return []
 
 
-def _members(namespace: Any) -> dict[str, Any]:
+def _members(namespace: Mapping[str, Any]) -> dict[str, Any]:
     """A namespace without Python's own bookkeeping, such as `__doc__` and `__file__`."""
     methods = types.FunctionType | classmethod | staticmethod
     return {
@@ -329,5 +329,5 @@ def _members(namespace: Any) -> dict[str, Any]:
     }
 
 
-def _order(item: Any) -> str:
+def _order(item: object) -> str:
     return re.sub(r"0x[0-9a-f]+", "", repr(item))
