@@ -33,7 +33,7 @@ import dataclasses
 import datetime
 import importlib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -67,7 +67,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], where: str, in_run: bool =
     def child(item: Any, step: str) -> Any:
         return encode(item, arrays, f"{where}.{step}", in_run)
 
-    def children(items: Iterable[Any], step: str = "") -> list[Any]:
+    def children(items: Any, step: str = "") -> list[Any]:
         return [child(item, f"{step}{i}") for i, item in enumerate(items)]
 
     if isinstance(value, Status):
