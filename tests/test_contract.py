@@ -19,8 +19,20 @@ CASES = {
 }
 STEPS = 6
 KEYS = 2
+# Runs of `STEPS` steps that a model may take to reach its fixed point.
+MOST_RUNS = 1000
 # A line search tries points that may be lower. Every other model's steps are monotone.
 MAY_DIP = {"mrash gradient"}
+NOT_YET_DIFFERENTIABLE = {
+    "mrash",
+    "mrash weighted, parallel sweep",
+    "mrash gradient",
+    #
+    "assam",
+    "assam_blocks",
+    "assam_scad_within_bounds",
+    "exact_sam_gaussian",
+}
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -80,6 +92,42 @@ def test_float32_agrees_with_float64(case):
         result = em.run(*case.build(np.float32), start, tol=0, max_iter=STEPS)
     assert result.objective.dtype == np.float32
     np.testing.assert_allclose(result.trace, case.runs[0].trace, rtol=1e-4)
+
+
+def test_gradients_in_the_data_agree_with_finite_differences(case):
+    """A run that `max_iter` stops is differentiated step by step, and a converged one as a fixed point."""
+    if case.name in NOT_YET_DIFFERENTIABLE:
+        pytest.skip("its steps have no derivatives")
+
+    def pattern(leaf):
+        return np.cos(np.arange(leaf.size)).reshape(leaf.shape)
+
+    def run(t, start, tol=0.0):
+        """From data whose finite numbers are each changed by a share of about `t`."""
+        arrays, rest = eqx.partition(case.data, eqx.is_inexact_array)
+        moved = jax.tree.map(lambda x: x + (t * pattern(x) * np.where(np.isfinite(x), x, 0)), arrays)
+        return em.run(case.model, eqx.combine(moved, rest), start, tol=tol, max_iter=STEPS)
+
+    def measure(result):
+        return result.objective + sum((pattern(leaf) * leaf).sum() for leaf in floats(result.params))
+
+    def settle(t, start):
+        result = run(t, start)
+        for _ in range(MOST_RUNS):
+            previous, result = result, run(t, result.params)
+            if abs(measure(result) - measure(previous)) < 1e-11:
+                return result
+        raise AssertionError("EM did not settle")
+
+    gradient = jax.jit(jax.grad(lambda t, start, tol: measure(run(t, start, tol))))
+    start = jax.tree.map(np.asarray, case.starts[0])
+    difference = (measure(run(1e-6, start)) - measure(run(-1e-6, start))) / 2e-6
+    np.testing.assert_allclose(gradient(0.0, start, 0.0), difference, rtol=1e-5)
+
+    fit = jax.tree.map(np.asarray, settle(0.0, start).params)
+    assert run(0.0, fit, 1e-6).converged
+    difference = (measure(settle(1e-4, fit)) - measure(settle(-1e-4, fit))) / 2e-4
+    np.testing.assert_allclose(gradient(0.0, fit, 1e-6), difference, rtol=1e-5)
 
 
 def test_a_second_call_compiles_nothing(case, compilations):

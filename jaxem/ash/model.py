@@ -122,7 +122,8 @@ class Model(eqx.Module):
         def block(estimates: Array, variances: Array, weights: Array) -> tuple[Array, Array, Array]:
             ratios, log_widest = _likelihoods(estimates, variances, data.grid)
             marginal = _marginal(ratios, mixing)
-            root = jnp.sqrt(weights)
+            root = jnp.sqrt(jnp.where(weights > 0, weights, 1))  # a root has no derivative at 0
+            root = jnp.where(weights > 0, root, 0)
             scaled = ratios * (root / marginal)[None]
             return weights @ (jnp.log(marginal) + log_widest), (scaled - root[None]) @ root, scaled @ scaled.T
 
@@ -165,9 +166,15 @@ class Model(eqx.Module):
             return gains_too_little & (length > longest / 2.0**_MAX_HALVINGS)
 
         longest = _LARGEST_LOSS / jnp.maximum(-change.min(), _LARGEST_LOSS)
-        length = jax.lax.while_loop(falls_short, lambda length: length / 2, longest)
+        # The loop carries nothing that has a derivative, so the step has a reverse mode.
+        length = longest * jax.lax.while_loop(
+            lambda share: falls_short(share * longest), lambda share: share / 2, jnp.ones_like(longest)
+        )
         moved = jnp.maximum(mixing + length * step, 0)
-        return jnp.where(_is_resolved(stats), mixing, moved / moved.sum())
+        moved /= moved.sum()
+        # Weights that are as good as the dtype allows stay put, but still follow the data as the step would.
+        held = jax.lax.stop_gradient(mixing) + (moved - jax.lax.stop_gradient(moved))
+        return jnp.where(_is_resolved(stats), held, moved)
 
     def has_converged(self, data: Data, stats: Stats, mixing: Array, tol: Array) -> Bool[Array, ""]:
         """Whether less than `tol` is left to gain: by concavity that is at most N max(gradient)."""

@@ -16,6 +16,29 @@ def bounded_step(
 
     `curvature` is positive definite and `lowest` is at most 0. A bound that binds is met exactly.
     """
+    step, free = _search(*jax.lax.stop_gradient((curvature, gradient, lowest)))
+    return _with_derivative(step, free, curvature, gradient, lowest)
+
+
+@jax.custom_jvp
+def _with_derivative(step: Array, free: Array, curvature: Array, gradient: Array, lowest: Array) -> Array:
+    return step
+
+
+@_with_derivative.defjvp
+def _step_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Variables at their bounds move with them, and the free ones keep gradient − curvature d at 0."""
+    step = _with_derivative(*primals)
+    _, free, curvature, _, _ = primals
+    _, _, curvature_dot, gradient_dot, lowest_dot = tangents
+    held_dot = jnp.where(free, 0, lowest_dot)
+    system = jnp.where(free[:, None] & free[None], curvature, jnp.eye(len(step), dtype=step.dtype))
+    change = jnp.where(free, gradient_dot - curvature_dot @ step - curvature @ held_dot, held_dot)
+    return step, cho_solve((jnp.linalg.cholesky(system), True), change)
+
+
+def _search(curvature: Array, gradient: Array, lowest: Array) -> tuple[Array, Array]:
+    """The best step, and which variables are free of their bounds."""
     index = jnp.arange(len(gradient))
     identity = jnp.eye(len(gradient), dtype=gradient.dtype)
 
@@ -39,4 +62,4 @@ def bounded_step(
 
     start = (jnp.zeros_like(gradient), lowest < 0, jnp.asarray(True), 0)
     cap = _PASSES_PER_VARIABLE * len(gradient)
-    return jax.lax.while_loop(lambda state: state[2] & (state[3] < cap), improve, start)[0]
+    return jax.lax.while_loop(lambda state: state[2] & (state[3] < cap), improve, start)[:2]

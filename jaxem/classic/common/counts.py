@@ -8,7 +8,7 @@ import functools
 import math
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 # From here on, five terms of Stirling's series are exact to float64 rounding.
@@ -19,10 +19,12 @@ SERIES_BELOW = 0.1
 
 def saturated(counts: Array) -> Array:
     """The Poisson log probability of each count, at a mean equal to it."""
-    large = jnp.maximum(counts, STIRLING_FROM)
+    large = jnp.where(counts < STIRLING_FROM, STIRLING_FROM, counts)  # `maximum` halves a derivative at a tie
     series = jnp.polyval(jnp.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], large.dtype), large**-2)
     stirling = -jnp.log(2 * math.pi * large) / 2 - series / large
-    return jnp.where(counts < STIRLING_FROM, xlogy(counts, counts) - counts - gammaln(counts + 1), stirling)
+    # At a count of 0, this and `deviance` both leave log y out, so that their difference has the right derivative.
+    exact = counts * jnp.log(jnp.where(counts > 0, counts, 1)) - counts - gammaln(counts + 1)
+    return jnp.where(counts < STIRLING_FROM, exact, stirling)
 
 
 def deviance(counts: Array, means: Array) -> Array:
@@ -34,7 +36,7 @@ def deviance(counts: Array, means: Array) -> Array:
     near = seen & (jnp.abs(v) < SERIES_BELOW)
     v = jnp.where(near, v, 0)
     series = functools.reduce(lambda total, odd: (total + 2 / odd) * v * v, range(17, 1, -2), 0.0)
-    quotient = jnp.where(seen & ~near, means / jnp.where(seen, counts, 1), 1)
+    quotient = jnp.where(near, 1, means / jnp.where(seen, counts, 1))
     direct = excess - counts * jnp.log(jnp.maximum(quotient, jnp.finfo(means.dtype).tiny))
     return jnp.where(near, v * (excess - counts * series), direct)
 

@@ -198,4 +198,8 @@ def _newton(design: Array, weights: Array, posterior: Array, coef: Array) -> Arr
     trials = coef[None] + jnp.outer(jnp.array(STEP_LENGTHS, coef.dtype), step)
     shares = weights[None] * posterior
     gains = jax.vmap(lambda trial: jnp.sum(shares * (_log_classifier(design, trial) - current)))(trials)
-    return trials[jnp.nanargmax(gains)]
+    best = jnp.nanargmax(gains)
+    # At the maximum, rounding may choose the length 0. The coefficients must still follow the data as a step would.
+    held = jax.lax.stop_gradient(coef) + (trials[0] - jax.lax.stop_gradient(trials[0]))
+    stays = (best == len(STEP_LENGTHS) - 1) & jnp.isfinite(step).all()
+    return jnp.where(stays, held, trials[best])

@@ -85,10 +85,16 @@ def _rotate(
         top = left.T @ (root * columns)
         # If U is square, nothing lies outside its span but rounding.
         rest = root * columns - left @ top if len(s) < len(y) else jnp.zeros_like(columns)
-    left, values, right = jnp.linalg.svd(rest[:, :-1], full_matrices=False)
+    # An SVD has no derivative where a column vanishes, as the intercept's does here. But any basis that spans the
+    # columns gives the same likelihood, so it is held fixed.
+    left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(rest[:, :-1]), full_matrices=False)
     along = left.T @ rest[:, -1]
-    remainder = jnp.linalg.norm(rest[:, -1] - left @ along)
-    X = jnp.vstack([top[:, :-1], values[:, None] * right, jnp.zeros_like(top[:1, :-1])])
+    outside = rest[:, -1] - left @ along
+    squares = outside @ outside
+    remainder = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    change = rest[:, :-1] - jax.lax.stop_gradient(rest[:, :-1])  # 0, with the columns' first derivative
+    inside = values[:, None] * right + left.T @ change
+    X = jnp.vstack([top[:, :-1], inside, ratio(outside @ change, remainder, 0)[None]])
     y = jnp.hstack([top[:, -1], along, remainder])
     spare = weights.sum() - counted.sum(dtype=y.dtype)
     single = jnp.hstack([counted, jnp.arange(len(along), dtype=y.dtype) < spare]).astype(y.dtype)
