@@ -2,7 +2,8 @@
 
 Each cell has a ledger in `.claims`: a file with a byte for each replicate. A process locks the bytes of a batch,
 marks them as taken, and unlocks them once the rows are written. The system drops the locks of a process that dies,
-so no clock has to judge that. A replicate that is taken and unlocked, yet has no row, was abandoned.
+so a replicate that is taken and unlocked, yet has no row, was abandoned. `heartbeat.py` covers the disks on which
+one machine cannot see another's locks.
 
 Ledgers only save work. If they are lost, some replicates are computed twice, to the same rows.
 """
@@ -20,6 +21,7 @@ import numpy as np
 from jaxem.base.options import MOST_RUNS
 from jaxem.errors import warn
 from jaxem.study.grid import Cell, groups
+from jaxem.study.heartbeat import Heartbeat
 
 if sys.platform != "win32":
     import fcntl
@@ -50,6 +52,10 @@ class Claims:
     def running(self, cell: Cell, batch: np.ndarray, alone: bool = False) -> Iterator[None]:
         """Leave a record if the process dies within this block."""
         yield
+
+    def working(self) -> contextlib.AbstractContextManager[None]:
+        """Every claim is taken and ended within this block."""
+        return contextlib.nullcontext()
 
     def release(self, cell: Cell, replicates: np.ndarray) -> None:
         """End the claim on replicates whose rows are written."""
@@ -139,6 +145,7 @@ def _open(path: Path) -> Iterator[_Ledger]:
 class _SharedClaims(Claims):
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._heartbeat = Heartbeat(folder)
         self._held: dict[str, set[int]] = {}
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         self._most_open = limit // 2 if limit > 0 else np.inf
@@ -178,6 +185,9 @@ class _SharedClaims(Claims):
             with _open(self._folder / cell.name) as ledger:
                 ledger.write(batch, before)
 
+    def working(self) -> contextlib.AbstractContextManager[None]:
+        return self._heartbeat.beating()
+
     def release(self, cell: Cell, replicates: np.ndarray) -> None:
         self._release(cell.name, set(replicates.tolist()))
 
@@ -195,11 +205,17 @@ class _SharedClaims(Claims):
         if not len(taken):
             return
         with _open(self._folder / cell.name) as ledger:
+            before = ledger.read(taken)
+            if self._heartbeat.locks_may_be_hidden():
+                return
             if not (runs := [run for run in _runs(taken) if ledger.lock(run)]):
                 return
             locked = np.concatenate(runs)
             try:
-                if len(abandoned := np.intersect1d(locked, still_missing())):
+                abandoned = np.intersect1d(locked, still_missing())
+                # Where locks are hidden, another machine may have freed and taken some in the meantime.
+                abandoned = np.intersect1d(abandoned, taken[ledger.read(taken) == before])
+                if len(abandoned):
                     states = ledger.read(abandoned)
                     deaths = states // _DEATH
                     deaths = np.where(states & _RUNNING, np.minimum(deaths + 1, TWICE), deaths)

@@ -75,6 +75,12 @@ def trace_deterministic(
     return first
 
 
+def shares_state(function: Callable[..., Any]) -> bool:
+    """Whether calls of `function` in two threads could take each other's random numbers."""
+    dependencies = Dependencies(function, data=False)
+    return dependencies.sets_state or bool(dependencies.generators)
+
+
 def warn_of_repeats(function: Callable[..., Any], occasion: str) -> None:
     """Warn if `function` has a generator of its own, which starts afresh on `occasion`."""
     dependencies = Dependencies(function, data=False)

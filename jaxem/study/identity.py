@@ -62,6 +62,12 @@ class Identity:
             for part, text in _DIFFERENCES.items()
             if theirs.get(part) != self._options[part]
         ]
+        # A folder that has no record of a setting cannot be refused for it.
+        reasons += [
+            f"it ran with {name}={value!r}, not {self._options['jax'][name]!r}"
+            for name, value in theirs.get("jax", {}).items()
+            if self._options["jax"].get(name, value) != value
+        ]
         remedy = "Use another path, or delete that folder."
         if how := self._how_function_differs(theirs):
             reasons.insert(0, f"its function differs, {how}")

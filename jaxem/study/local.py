@@ -12,6 +12,7 @@ import numpy as np
 from jaxem.base.devices import local_devices, on_cpu
 from jaxem.em.runtime.plan import count_cores
 from jaxem.em.runtime.threads import for_each
+from jaxem.study import settings
 from jaxem.study.claims import ONCE
 from jaxem.study.grid import Cell
 from jaxem.study.program import HostProgram, Program, make_program
@@ -141,4 +142,8 @@ def run_here(session: Session, work: Work, deaths: int) -> None:
         for queue in queues:
             drain(queue, device, cancelled)
 
-    for_each(serve, devices, len(devices))
+    def serve_as_caller(device: Any, cancelled: threading.Event) -> None:
+        with settings.applied(study.settings):  # a `with` block of JAX's holds only in its own thread
+            serve(device, cancelled)
+
+    for_each(serve_as_caller, devices, len(devices))

@@ -35,9 +35,14 @@ class Study:
     function: Callable[..., Any]
     key_data: np.ndarray
     key_impl: str
-    x64: bool
+    settings: dict[str, Any]  # JAX's, as the caller has them
     traceable: bool | None
     memory_budget: float | str | None
+    shares_state: bool  # whether two calls of the function at once would disturb each other
+
+    @property
+    def x64(self) -> bool:
+        return self.settings["jax_enable_x64"]
 
     @property
     def budget(self) -> int:

@@ -18,8 +18,9 @@ from jaxem.base.types import KeyLike, PathLike
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.em.runtime.progress import Progress
 from jaxem.errors import ConvergenceWarning, FitError, warn
+from jaxem.study import settings
 from jaxem.study.claims import open_claims
-from jaxem.study.draws import warn_of_repeats
+from jaxem.study.draws import shares_state, warn_of_repeats
 from jaxem.study.executors import as_executor
 from jaxem.study.folder import Folder
 from jaxem.study.grid import Cell, as_names, make_cells, replicate_key
@@ -126,9 +127,10 @@ def run(
         function=function,
         key_data=np.asarray(jax.random.key_data(key)),
         key_impl=str(jax.random.key_impl(key)),
-        x64=jax.dtypes.canonicalize_dtype(float) == np.float64,
+        settings=settings.current(),
         traceable=None if traceable is None else check_flag("traceable", traceable),
         memory_budget=None if memory_budget is None else budget_bytes(memory_budget),
+        shares_state=executor is not None and shares_state(function),
     )
     folder = (
         None if path is None else Folder(path, Identity(function, name, _options(study, cells[0], paired)))
@@ -186,6 +188,7 @@ def _options(study: Study, cell: Cell, paired: tuple[str, ...]) -> dict[str, Any
         "settings": sorted(cell.settings),
         "paired": sorted(set(paired)),
         "precision": "float64" if study.x64 else "float32",
+        "jax": {name: value for name, value in study.settings.items() if name in settings.RECORDED},
     }
 
 

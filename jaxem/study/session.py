@@ -49,7 +49,8 @@ class Session:
                 self._record_fatal(cell, fatal)
             deaths = next((count for count in (0, ONCE, TWICE) if count in by_deaths), None)
             if deaths is not None:
-                run(by_deaths[deaths], deaths)
+                with self.claims.working():
+                    run(by_deaths[deaths], deaths)
             before = work
             cells = [cell for cell, _ in work if len(self.store.missing(cell, n_replicates))]
             pairs = zip(cells, self._missing(cells, n_replicates), strict=True)

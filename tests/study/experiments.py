@@ -29,8 +29,14 @@ def _note(u, log, fatal_above):
         os.kill(os.getpid(), signal.SIGKILL)
 
 
-def noted(key, log, fatal_above=1, seconds=0):
+def _wait(seconds, until):
+    time.sleep(seconds)
+    while until is not None and not os.path.exists(until):
+        time.sleep(0.01)
+
+
+def noted(key, log, fatal_above=1, seconds=0, until=None):
     """Writes its process and its draw to a file each time that it is computed. A high draw kills the process."""
     u = jax.random.uniform(key)
-    jax.debug.callback(lambda u: (_note(u, log, fatal_above), time.sleep(seconds)), u)
+    jax.debug.callback(lambda u: (_note(u, log, fatal_above), _wait(seconds, until)), u)
     return {"u": u}

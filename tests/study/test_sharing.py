@@ -25,18 +25,24 @@ from tests.study.test_runner import assert_same, draw
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL and POSIX locks")
 
 JOB = """
-import functools, sys
+import fcntl, functools, os, socket, sys
 import jax
 from jaxem import study
+from jaxem.study import heartbeat
 from tests.study.experiments import noted
 
+if machine := os.environ.get("MACHINE"):  # as if on a machine of its own
+    socket.gethostname = lambda: f"node{os.getpid()}"
+    heartbeat.INTERVAL, heartbeat.PATIENCE = 0.05, float(os.environ["PATIENCE"])
+    if machine == "with its own locks":
+        fcntl.lockf = lambda *args: None
 jax.config.update("jax_enable_x64", True)
 folder, n, traceable, options = sys.argv[1], *map(eval, sys.argv[2:])
 function = functools.partial(noted, log=folder + "/log", **options)
 print("ready", flush=True)
 sys.stdin.read()
 table = study.run(function, n_replicates=n, path=folder + "/study", traceable=traceable, name="job", chunk_size=5)
-table.to_pickle(folder + f"/{__import__('os').getpid()}.pickle")
+table.to_pickle(folder + f"/{os.getpid()}.pickle")
 """
 
 
@@ -83,9 +89,7 @@ def test_two_processes_on_one_folder_compute_each_replicate_once(traceable, n, s
 
 def test_the_table_is_whole_after_one_of_two_processes_is_killed(tmp_path):
     victim, survivor = start(2, tmp_path, 60, False, {"seconds": 0.1})
-    while not (tmp_path / "log").exists() or (tmp_path / "log").read_text().count(f"{victim.pid} ") < 8:
-        assert victim.poll() is None
-        time.sleep(0.01)
+    wait_for_replicates(victim, 8, tmp_path)
     victim.kill()
     assert victim.wait() == -signal.SIGKILL
     assert_same(table_of(survivor, tmp_path), study.run(draw, n_replicates=60))
@@ -98,6 +102,39 @@ def test_a_replicate_that_kills_the_processes_of_a_folder_is_named(traceable, de
     for _ in range(deaths):
         assert start(1, tmp_path, 70, traceable, {"fatal_above": limit})[0].wait() == -signal.SIGKILL
     [job] = start(1, tmp_path, 70, traceable, {"fatal_above": limit})
+    assert_only_it_is_lost(table_of(job, tmp_path), expected, killer)
+
+
+def wait_for_replicates(job, count, folder):
+    while not (folder / "log").exists() or (folder / "log").read_text().count(f"{job.pid} ") < count:
+        assert job.poll() is None
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("has_own_locks", [True, False])
+def test_a_live_process_on_another_machine_keeps_its_claim(has_own_locks, tmp_path, monkeypatch, capfd):
+    monkeypatch.setenv("MACHINE", "with its own locks" if has_own_locks else "with shared locks")
+    monkeypatch.setenv("PATIENCE", "60")
+    expected = study.run(draw, n_replicates=4)
+    [first] = start(1, tmp_path, 4, False, {"until": str(tmp_path / "go")})
+    wait_for_replicates(first, 1, tmp_path)
+    [second] = start(1, tmp_path, 4, False, {})
+    wait_for_replicates(second, 3, tmp_path)
+    time.sleep(1)  # in which the second looks several times at the replicate that the first is stuck in
+    (tmp_path / "go").touch()
+    for job in (first, second):
+        assert_same(table_of(job, tmp_path), expected)
+    assert len(computed(tmp_path)) == 4
+    assert ("do not reach other machines" in capfd.readouterr().err) == has_own_locks
+
+
+def test_a_fatal_replicate_is_named_though_each_death_is_on_another_machine(tmp_path, monkeypatch):
+    monkeypatch.setenv("MACHINE", "with its own locks")
+    monkeypatch.setenv("PATIENCE", "0.2")
+    expected, killer, limit = one_killer(5)
+    for _ in range(2):
+        assert start(1, tmp_path, 5, False, {"fatal_above": limit})[0].wait() == -signal.SIGKILL
+    [job] = start(1, tmp_path, 5, False, {"fatal_above": limit})
     assert_only_it_is_lost(table_of(job, tmp_path), expected, killer)
 
 

@@ -46,6 +46,7 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 SHARED_GENERATORS = (np.random.random.__self__, random.random.__self__)  # pyright: ignore
 # A seed this large came from the operating system, and differs in every process.
 _LARGEST_SEED = 2**64
+_SEEDING = re.compile("seed|set_?state")
 _FILE_NAME = re.compile(r"[^\n\0]{1,250}\.\w{1,8}")
 
 
@@ -61,6 +62,7 @@ class Dependencies:
         generators: NumPy's and Python's random generators within its reach, each with its label.
         libraries: The installed packages that it uses.
         seeds: Whether it seeds a generator that outlives the call.
+        sets_state: Whether it may seed one by any means, such as `torch.manual_seed` or a new global generator.
         makes_unseeded_generator: Whether its code has a call such as `default_rng()`.
     """
 
@@ -72,7 +74,9 @@ class Dependencies:
         self.deep: set[str] = set()
         self.generators: dict[Any, str] = {}
         self.libraries = {"jax", "jaxem"}
-        self.seeds = self.makes_unseeded_generator = False
+        self.seeds = False
+        self.sets_state = False
+        self.makes_unseeded_generator = False
         self._data = data
         self._home_module = _home_module(function)
         self._labels: dict[Any, str] = {}
@@ -197,6 +201,7 @@ class Dependencies:
         found = find_references(code)
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         self.seeds |= "seed" in found.names
+        self.sets_state |= any(map(_SEEDING.search, found.names)) or any(use.rebinds for use in found.uses)
         self.makes_unseeded_generator |= found.makes_unseeded_generator
         if namespace.get("__name__") != self._home_module:
             self.deep.add(self._label)
