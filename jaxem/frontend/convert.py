@@ -93,7 +93,8 @@ def to_numbers(value: Any, name: str) -> tuple[Any, tuple[str, ...] | None, RowL
         columns = column_names(frame)
         check_unique(columns or (), name)
         rows = frame.index if is_pandas(frame) else None
-        values = (_from_narwhals if rows is None else _from_pandas)(frame, name, columns)
+        with misreads.blaming_units_row(frame, name):
+            values = (_from_narwhals if rows is None else _from_pandas)(frame, name, columns)
         if values.ndim == 2 and columns:
             misreads.check_reading(columns, rows, name)
             misreads.check_total(values, rows, name)
@@ -157,8 +158,9 @@ def _from_array(value: Any, name: str) -> np.ndarray:
     array = np.asarray(value, dtype=object)
     cells = array.reshape(len(array), int(np.prod(array.shape[1:])))
     values = np.empty(cells.shape)
-    for j in range(cells.shape[1]):
-        values[:, j] = _from_objects(cells[:, j], name, j if array.ndim > 1 else None, None, None)
+    with misreads.blaming_units_row(array, name):
+        for j in range(cells.shape[1]):
+            values[:, j] = _from_objects(cells[:, j], name, j if array.ndim > 1 else None, None, None)
     return values.reshape(array.shape)
 
 

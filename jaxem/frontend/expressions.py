@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from jaxem.errors import DataWarning, warn
+
 _UNARY = (
     "abs arccos arcsin arcsinh arctan ceil cos cosh deg2rad exp exp2 expm1 floor log log10 log1p log2 "
     "sign sin sinh sqrt square tan tanh"
@@ -36,6 +38,8 @@ _STATEFUL: dict[str, Callable[..., Any]] = {
 _SIZES = {"bs": ("df", "knots", "degree"), "poly": ("degree",), **dict.fromkeys(("cc", "cr", "cs"), ("df",))}
 MOST_DF = 1000
 MOST_DEGREE = 50
+# The arguments of a cubic spline after the data, in order.
+_CUBIC_ARGUMENTS = ("df", "knots", "lower_bound", "upper_bound")
 _CONTRASTS: dict[str, Callable[..., Any]] = {
     **{name: TRANSFORMS[name] for name in ("Diff", "Helmert", "Poly", "Sum", "Treatment")},
     **{
@@ -188,7 +192,23 @@ def _evaluate(node: ast.expr, columns: dict[str, np.ndarray], states: Iterator[d
     x = _numbers(args[0])
     if not np.isfinite(x).all():
         raise ValueError(f"{ast.unparse(node.args[0])} is not finite in row {np.isfinite(x).argmin()}.")
-    return _STATEFUL[name](x, *args[1:], **options, _state=next(states))
+    state = next(states)
+    is_first_data = not state
+    basis = _STATEFUL[name](x, *args[1:], **options, _state=state)
+    if is_first_data and state.get("cyclic"):
+        given = dict(zip(_CUBIC_ARGUMENTS, args[1:], strict=False)) | options
+        if given.get("lower_bound") is None or given.get("upper_bound") is None:
+            _warn_of_period(ast.unparse(node), state["lower_bound"], state["upper_bound"])
+    return basis
+
+
+def _warn_of_period(call: str, lower: float, upper: float) -> None:
+    warn(
+        f"{call} takes its period from the data, as {upper - lower:g}, so {lower:g} and {upper:g} count as the "
+        "same point of the cycle. Give the ends of one whole cycle, as in cc(month, df=4, lower_bound=0.5, "
+        "upper_bound=12.5) or cc(hour, df=4, lower_bound=0, upper_bound=24).",
+        DataWarning,
+    )
 
 
 def _check_size(name: str, args: list[Any], options: dict[str, Any]) -> None:

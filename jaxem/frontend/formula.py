@@ -19,7 +19,7 @@ from jaxem.frontend.aligning import row_labels, select_columns
 from jaxem.frontend.convert import as_frame, column_names, is_pandas
 from jaxem.frontend.frames import Frame, RowLabels
 from jaxem.frontend.labels import is_declared, warn_of_alike
-from jaxem.frontend.misreads import check_empty_end
+from jaxem.frontend.misreads import blaming_units_row, check_empty_end
 from jaxem.frontend.results import Record, record
 from jaxem.frontend.tables import Table, as_labels, as_matrix, as_vector, check_finite
 
@@ -175,13 +175,14 @@ def _read(
     data = {}
     for j, variable in enumerate(variables):
         series = chosen.iloc[:, j] if is_pandas(chosen) else chosen[variable]
-        if _holds_labels(series) if categorical is None else variable in categorical:
-            codes, uniques = as_labels(series, f"Column {quoted(variable)} of {name}")
-            data[variable] = pd.Categorical.from_codes(
-                codes, pd.Index(list(map(_level, uniques)), dtype=object)
-            )
-        else:
-            data[variable] = as_vector(series, name).values.astype(np.float64)
+        with blaming_units_row(frame, name):
+            if _holds_labels(series) if categorical is None else variable in categorical:
+                codes, uniques = as_labels(series, f"Column {quoted(variable)} of {name}")
+                data[variable] = pd.Categorical.from_codes(
+                    codes, pd.Index(list(map(_level, uniques)), dtype=object)
+                )
+            else:
+                data[variable] = as_vector(series, name).values.astype(np.float64)
     return data
 
 

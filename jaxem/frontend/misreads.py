@@ -1,12 +1,15 @@
 """The traces that a misread CSV file or spreadsheet leaves in a data frame."""
 
+import contextlib
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxem.base.messages import quoted
+from jaxem.base.messages import is_number, place, quoted
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend.frames import Frame, RowLabels
 
@@ -20,6 +23,9 @@ _FEWEST_ROWS_WITH_TOTAL = 5
 _COLUMNS_SUMMED = 8
 # The real header is sought in this many rows under a title.
 _TITLE_ROWS = 10
+# A row of units is sought in the first number of rows, and judged by the second.
+_UNITS_ROWS = 3
+_ROWS_INSPECTED = 50
 # What pandas and polars call a column that has no name.
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
@@ -85,6 +91,52 @@ def check_empty_end(column: str, rows: RowLabels, name: str, *, is_used: bool = 
             "each line, every column holds the next one's values: read it with index_col=False.",
             DataWarning,
         )
+
+
+@contextlib.contextmanager
+def blaming_units_row(table: Frame | np.ndarray, name: str) -> Iterator[None]:
+    """If reading `table` fails and it has a row of units, raise an error about that row instead.
+
+    Columns are read one at a time, and in a column with no unit the row looks like a missing value.
+    """
+    try:
+        yield
+    except ValueError as error:
+        message = None if "row of units" in str(error) else _describe_units_row(table, name)
+        if message is None:
+            raise
+        raise ValueError(message) from None
+
+
+def _describe_units_row(table: Frame | np.ndarray, name: str) -> str | None:
+    """Find a row near the top that holds no number, and has text above a column of numbers."""
+    if len(table.shape) != 2 or table.shape[1] < 2:
+        return None
+    if isinstance(table, np.ndarray):
+        lines = table[:_ROWS_INSPECTED].tolist()
+    else:
+        top = table.head(_ROWS_INSPECTED)
+        lines = top.to_numpy(object).tolist() if hasattr(top, "iloc") else top.rows()
+    for row, line in enumerate(lines[:_UNITS_ROWS]):
+        if any(map(_is_numeric, line)):
+            return None
+        for j, cell in enumerate(line):
+            below = [other[j] for other in lines[row + 1 :]]
+            is_unit = isinstance(cell, str) and bool(cell.strip())
+            if is_unit and 2 * sum(map(_is_numeric, below)) > len(below):
+                columns = [str(column) for column in getattr(table, "columns", ())]
+                where = place(row, j, getattr(table, "index", None), columns)
+                return (
+                    f"{name} has the text {quoted(cell)} in {where}, and no number in that row. It may be a row of "
+                    f"units or a second header: skip it with skiprows=[{row + 1}] (polars: skip_rows_after_header=)."
+                )
+    return None
+
+
+def _is_numeric(cell: object) -> bool:
+    if isinstance(cell, str):
+        return is_number(cell) and not math.isnan(float(cell))
+    return isinstance(cell, Real) and not math.isnan(cell)
 
 
 def _are_row_numbers(rows: "pd.Index") -> bool:

@@ -15,7 +15,7 @@ from jaxem.frontend.formula import build_design
 FORMULAS = [
     "~ SubsDens + Substrate",
     "Shrub * Topo + WatrCont:Topo",
-    "bs(WatrCont, df=4) + cr(SubsDens, df=3) + cc(x, df=3)",
+    "bs(WatrCont, df=4) + cr(SubsDens, df=3) + cc(x, df=3, lower_bound=0, upper_bound=3)",
     "poly(log(WatrCont), 2) + scale(SubsDens):center(y) + standardize(x)",
     "C(Shrub, contr.sum) + C(Substrate, contr.treatment('Litter')) + C(Topo, Helmert)",
     "C(Shrub, levels=['None', 'Few', 'Many']) + C(np.floor(x))",
@@ -43,6 +43,32 @@ def test_b_splines_equal_scipys(sites):
     knots = np.r_[[sites.y.min()] * 4, np.quantile(sites.y, [1 / 3, 2 / 3]), [sites.y.max()] * 4]
     expected = BSpline.design_matrix(sites.y, knots, 3).toarray()[:, 1:]
     np.testing.assert_allclose(table.values, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cc(hour, df=3)",
+        "cc(hour, 3, None, 0)",
+        "cc(hour, df=3, upper_bound=23)",
+        "cr(hour, df=3, cyclic=True)",
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_cyclic_spline_states_a_period_that_it_takes_from_the_data(text):
+    with pytest.warns(DataWarning, match="period from the data, as 23, so 0 and 23 count as the same"):
+        _, formula = build_design(text, {"hour": np.arange(24)})
+    np.testing.assert_allclose(*formula.apply({"hour": [0, 23]}).values, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text", ["cc(hour, df=3, lower_bound=0, upper_bound=24)", "cc(hour, 3, None, 0, 24)"]
+)
+@pytest.mark.filterwarnings("error")
+def test_a_cyclic_spline_with_bounds_repeats_after_their_distance(text):
+    table, formula = build_design(text, {"hour": np.arange(24)})
+    np.testing.assert_allclose(formula.apply({"hour": np.arange(24, 48)}).values, table.values, atol=1e-12)
+    assert np.abs(table.values[0] - table.values[23]).max() > 0.05
 
 
 @pytest.mark.parametrize("text", FORMULAS)

@@ -50,6 +50,38 @@ def test_title_rows_under_a_formula_are_named_with_a_remedy_that_works(title):
     ]
 
 
+UNITS = ["soil,count,ph,light", ",,,lux", "sand,3,6.5,30", "clay,0,7.5,70", "sand,1,5.5,10", "clay,8,6,20"]
+
+
+@pytest.mark.parametrize("formula", ["ph + light", "count", "soil", "log(ph)"])
+@pytest.mark.parametrize(
+    ("reader", "options"), [(pd.read_csv, {}), (pd.read_csv, {"dtype": str}), (pl.read_csv, {})]
+)
+def test_a_formula_blames_a_row_of_units_that_is_blank_in_the_columns_that_it_reads(formula, reader, options):
+    with pytest.raises(ValueError, match=r"'lux' in column 'light', row 0.*row of units.*skiprows=\[1\]"):
+        build_design(formula, read(UNITS, reader, **options))
+    assert len(build_design(formula, read(UNITS, skiprows=[1]))[0]) == 4
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        lambda: read(UNITS, dtype=str).iloc[:, 1:],
+        lambda: read(UNITS, dtype=str).iloc[:, 1:].to_numpy(),
+        lambda: read(UNITS, pl.read_csv, infer_schema=False)[:, 1:],
+    ],
+    ids=["pandas", "objects", "polars"],
+)
+def test_a_table_of_text_blames_its_row_of_units_and_no_valid_number(table):
+    with pytest.raises(ValueError, match=r"'lux' in column .*, row 0.*row of units"):
+        as_matrix(table(), "Y", allow_nan=True)
+
+
+def test_a_first_row_that_holds_a_number_is_not_taken_for_units():
+    with pytest.raises(ValueError, match=r"missing value.*'ph', row 0"):
+        build_design("ph", read([UNITS[0], "sand,2,,lost", *UNITS[2:]]))
+
+
 def test_the_wrong_separator_under_a_formula_is_named():
     with pytest.raises(ValueError, match="sep=';'"):
         build_design("depth", read([line.replace(",", ";") for line in LINES]))
