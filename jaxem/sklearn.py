@@ -23,13 +23,15 @@ except ImportError as error:
 from collections.abc import Callable, Mapping
 
 from jaxem import mrash
+from jaxem.base.numerics import MISSING_CALL
 from jaxem.base.options import check_count
 from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.classic import gaussian_mixture, kmeans
 from jaxem.classic.gaussian_mixture.model import VARIANCE_FLOOR
 from jaxem.em.runtime.sizes import capacity
 from jaxem.frontend.aligning import as_weights, check_rows
-from jaxem.frontend.tables import Table, as_matrix
+from jaxem.frontend.convert import to_numbers
+from jaxem.frontend.tables import Table, as_matrix, check_finite
 
 __all__ = ["GaussianMixture", "KMeans", "MrASHRegressor"]
 
@@ -86,8 +88,14 @@ class _Estimator(base.BaseEstimator):
         return None if names is None else tuple(names)
 
     def _validate(self, X: Any, **options: Any) -> Any:
-        """scikit-learn's checks and conversions."""
-        return validate_data(self, X, dtype=_DTYPES, **options)
+        """scikit-learn's checks and conversions, of `X` and of any `y`."""
+        checked = validate_data(self, X, dtype=_DTYPES, **options)
+        if "y" in options:
+            _refuse_lost_gaps("X", X, checked[0])
+            _refuse_lost_gaps("y", options["y"], checked[1])
+        else:
+            _refuse_lost_gaps("X", X, checked)
+        return checked
 
     def _read(self, checked: Any, compact: bool = False) -> Any:
         """jaxem's own checks, while rows are still in the user's order. A `Table` is not warned of again."""
@@ -112,6 +120,14 @@ class _Estimator(base.BaseEstimator):
         self.n_iter_ = result.n_iter
         self.converged_ = result.converged
         return Table(points), dataclasses.replace(result, feature_names=self._names())
+
+
+def _refuse_lost_gaps(name: str, given: object, converted: Any) -> None:
+    """scikit-learn's conversion drops a mask, and makes int8's missing call a number beside other types."""
+    if converted.dtype.kind not in "if" or type(given) is np.ndarray:
+        return
+    if isinstance(given, np.ma.MaskedArray) or (converted == MISSING_CALL).sum():
+        check_finite(Table(*to_numbers(given, name)), name, remedy=_IF_MISSING)
 
 
 def _weights(X: TableLike, checked: Any, sample_weight: ColumnLike | None) -> np.ndarray:

@@ -2,6 +2,7 @@ import inspect
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -53,6 +54,38 @@ def regression():
 @pytest.fixture(scope="module")
 def geyser():
     return datasets.faithful()[:250]
+
+
+CALLS = np.array([0, 1, -127, 2, 1, 0], np.int8)
+AGES = np.array([30.0, 41, 52, 33, 64, 45])
+WITH_A_GAP = {
+    "pandas": lambda: pd.DataFrame({"age": AGES, "snp": CALLS}),
+    "nullable": lambda: pd.DataFrame({"age": AGES, "snp": pd.array(CALLS, "Int8")}),
+    "wider integers": lambda: pd.DataFrame({"age": AGES.astype(np.int16), "snp": CALLS}),
+    "polars": lambda: pl.DataFrame({"age": AGES, "snp": CALLS}),
+    "rows of int8": lambda: list(np.column_stack([AGES.astype(np.int8), CALLS])),
+    "masked": lambda: np.ma.masked_equal(np.column_stack([AGES, np.where(CALLS < 0, 7, CALLS)]), 7),
+}
+
+
+@pytest.mark.parametrize("table", WITH_A_GAP.values(), ids=WITH_A_GAP)
+def test_a_missing_value_is_not_lost_in_scikit_learns_conversion(table):
+    for estimator in (MrASHRegressor(), GaussianMixture(), KMeans(2)):
+        with pytest.raises(ValueError, match=r"X has a missing value .* row 2"):
+            estimator.fit(table(), AGES)
+    with pytest.raises(ValueError, match=r"y has a missing value .* row 2"):
+        MrASHRegressor().fit(AGES[:, None], table())
+
+
+def test_a_missing_call_is_refused_in_new_rows_but_the_same_float_is_a_number(regression):
+    X, y = regression
+    estimator = MrASHRegressor(tol=1e-9).fit(X, y)
+    new = X.head(6).assign(v1=CALLS)
+    with pytest.raises(ValueError, match=r"missing value .* 'v1', row 2"):
+        estimator.predict(new)
+    assert_allclose(
+        estimator.predict(new.astype(float)), new.to_numpy() @ estimator.coef_ + estimator.intercept_
+    )
 
 
 def test_the_regressor_is_the_front_doors_fit_with_its_names(regression, tmp_path):
