@@ -58,7 +58,8 @@ def cases() -> Iterator[Case]:
         regions = (region.call().args for region in problems.genes(64))
         return list(job(mrash.fit_many, ((make_X(), y) for make_X, y in regions))())
 
-    (X, traits, _), (counts, soil) = datasets.genotypes(), datasets.mites()
+    X, traits, _ = datasets.genotypes()
+    counts, soil = datasets.mites()
     mites = job(assam.fit, soil, counts, 3, family="negative_binomial", formula="SubsDens + WatrCont")
     y = traits.iloc[:, 0]
     yield Case("Mr.ASH, the README's fit", lambda: job(mrash.fit, X, traits))
@@ -94,11 +95,10 @@ def measure(case: Case, count: int) -> None:
     total = ledger.busiest()
     planned = f"{max(ledger.planned) / 1e6:,.0f}" if ledger.planned else "-"
     counts = " ".join(f"{total[name]:>9,.0f}" if case.runs else f"{'-':>9}" for name in EARLIER)
+    uncounted = f"; {total['unseen']:,.0f} uncounted loops" if total["unseen"] else ""
     print(
         f"{case.name:<48}{count:>5}{max(ledger.widths, default='-'):>7}{planned:>9}{needed / 1e6:>9,.0f} {counts}  "
-        f"{'within' if needed <= BUDGET else 'OVER'} the budget"
-        + f"; {total['unseen']:,.0f} uncounted loops"
-        * bool(total["unseen"]),
+        f"{'within' if needed <= BUDGET else 'OVER'} the budget{uncounted}",
         flush=True,
     )
     if count == 1 and case.name == "Mr.ASH, the README's fit":

@@ -17,13 +17,15 @@ from bench import harness
 BASE = (200, 1_000, 32)  # species, sites, starts
 TENFOLD = {"species": (2_000, 1_000, 32), "sites": (200, 10_000, 32), "lanes": (200, 1_000, 320)}
 LARGEST = (2_000, 10_000, 32)
-N_ARCHETYPES, N_COVARIATES = 14, 9
+N_ARCHETYPES = 14
+N_COVARIATES = 9
 EM_ITERATIONS = 60
 
 
 def simulate(n_species: int, n_sites: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
-    X, coef = rng.normal(size=(n_sites, N_COVARIATES)), rng.normal(0, 0.5, (N_ARCHETYPES, N_COVARIATES))
+    X = rng.normal(size=(n_sites, N_COVARIATES))
+    coef = rng.normal(0, 0.5, (N_ARCHETYPES, N_COVARIATES))
     truth = rng.integers(N_ARCHETYPES, size=n_species)
     Y = np.empty((n_sites, n_species))
     for j, k in enumerate(truth):
@@ -42,7 +44,8 @@ def measure(n_species: int, n_sites: int, n_starts: int) -> dict[str, float]:
         return assam.fit(X, Y, N_ARCHETYPES, n_starts=n_starts, **options)
 
     whole = harness.timed(fit, repeats=1)
-    peak, found = harness.peak_bytes(), whole.value.archetype
+    peak = harness.peak_bytes()
+    found = whole.value.archetype
     recovered = sum(np.bincount(found[truth == k], minlength=1).max() for k in range(N_ARCHETYPES))
     figures = {
         "fit_s": whole.cpu,

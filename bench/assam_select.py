@@ -26,7 +26,8 @@ def main() -> None:
     if peer is None:
         return
     bic = (-2 * peer.loglik + peer.df * np.log(Y.shape[1])).to_numpy()
-    seconds, cpu = peer.first_seconds.sum(), peer.first_cpu.sum()
+    seconds = peer.first_seconds.sum()
+    cpu = peer.first_cpu.sum()
     print(f"assam  {seconds:.1f} s ({cpu:.1f} s of CPU); {peer.seconds.sum():.1f} s with its reruns")
     print(f"assam  K = {COUNTS[bic.argmin()]}, BIC {bic.min():.2f}")
     lead = bic - best.selection.bic.to_numpy()

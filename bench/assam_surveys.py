@@ -25,7 +25,8 @@ def main(*names: str) -> None:
     rows = []
     for name in names or SURVEYS:
         if name == "mites":
-            (Y, X), formula = datasets.mites(), "SubsDens + WatrCont"
+            Y, X = datasets.mites()
+            formula = "SubsDens + WatrCont"
         else:
             X, Y, formula = surveys.load(harness.shared_file("data").parent, name)
         for kind, family in (("presences", "bernoulli"), ("counts", "negative_binomial")):

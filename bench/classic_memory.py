@@ -15,10 +15,13 @@ def measure(case: str) -> None:
 
     if case == "crowd":
         frame = classic.simulate_labels(200_000, 2000, 4, 5)
-        fit, data, what = crowd.fit, (frame.item, frame.worker, frame.label), "1,000,000 labels"
+        fit = crowd.fit
+        data = (frame.item, frame.worker, frame.label)
+        what = "1,000,000 labels"
     else:
         fit = kmeans.fit if case == "kmeans" else gaussian_mixture.fit
-        data, what = (classic.simulate_points(1_000_000, 8, 5, 3.0), 5), "1,000,000 x 8, K = 5, 16 starts"
+        data = (classic.simulate_points(1_000_000, 8, 5, 3.0), 5)
+        what = "1,000,000 x 8, K = 5, 16 starts"
     began = time.perf_counter()
     result = fit(*data, progress=False)
     seconds = time.perf_counter() - began

@@ -24,7 +24,8 @@ def main() -> None:
     page = {"__name__": "__main__"}
     exec(PAGE.read_text(encoding="utf-8").split("```python")[1].split("```")[0], page)
     for name in ("regression", "archetypes"):
-        began, used = time.perf_counter(), time.process_time()
+        began = time.perf_counter()
+        used = time.process_time()
         path = arguments.path and arguments.path / name
         table = study.run(page[name], n_replicates=arguments.replicates, traceable=True, path=path)
         print(

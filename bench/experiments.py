@@ -49,7 +49,8 @@ def panel(title: str, x: str, values: Any, **fixed: Any) -> Panel:
 
 
 def quick() -> Setting:
-    size, counts = {"n": 200, "p": 400}, (1, 20, 400)
+    size = {"n": 200, "p": 400}
+    counts = (1, 20, 400)
     designs = ("independent", "equicorrelated", "genotypes")
     sparsity = [panel(design, "n_effects", counts, design=design, **size) for design in designs]
     panels = {
@@ -67,11 +68,10 @@ def quick() -> Setting:
 
 
 def full() -> Setting:
-    wide, size = {"n": 500, "p": 10_000}, {"n": 500, "p": 2000}
-    counts, tails = (
-        (1, 5, 20, 100, 500, 2000, 10_000),
-        ("t1", "t2", "t4", "t8", "laplace", "normal", "uniform"),
-    )
+    wide = {"n": 500, "p": 10_000}
+    size = {"n": 500, "p": 2000}
+    counts = (1, 5, 20, 100, 500, 2000, 10_000)
+    tails = ("t1", "t2", "t4", "t8", "laplace", "normal", "uniform")
     both = (("20 effects", 20), ("2000 effects", 2000))
     sparsity = [
         panel("independent", "n_effects", (1, 2, 5, 10, 20, 50, 100, 200), n=500, p=200),
@@ -98,7 +98,8 @@ def experiment(key: Any, method: str, tuning: Tuning, **cell: Any) -> dict[str, 
 
     for part in ("effects", "noise"):
         if cell[part][1:].isdigit():  # "t4" is t with 4 degrees of freedom
-            cell[f"{part}_df"], cell[part] = int(cell[part][1:]), "t"
+            cell[f"{part}_df"] = int(cell[part][1:])
+            cell[part] = "t"
     data = study.regression(key, **cell)
     fit = fit_timed(method, np.array(data.X), np.array(data.y), tuning)
     predicted = np.asarray(data.X_test) @ fit.coef + fit.intercept
@@ -130,7 +131,8 @@ def run_method(method: str, setting: Setting, path: Path | None) -> Any:
             path=path and path / "-".join(method.replace(",", "").lower().split()),
         )
     tally = ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items())
-    wall, cpu = time.perf_counter() - began[0], time.process_time() - began[1]
+    wall = time.perf_counter() - began[0]
+    cpu = time.process_time() - began[1]
     print(f"{method}: {tally} in {wall:.0f} s ({cpu:.0f} s of CPU)", flush=True)
     return table
 
@@ -158,7 +160,8 @@ def main() -> None:
     parser.add_argument("--docs", type=Path, default=harness.ROOT / "docs", help="where the report goes")
     parser.add_argument("--cores", type=int, default=2, help="methods that run at once")
     arguments = parser.parse_args()
-    began, setting = time.perf_counter(), {"quick": quick, "full": full}[arguments.setting]()
+    began = time.perf_counter()
+    setting = {"quick": quick, "full": full}[arguments.setting]()
     methods = installed_methods()
 
     context = multiprocessing.get_context("spawn")

@@ -79,13 +79,15 @@ def nonconvex(X: np.ndarray, y: np.ndarray, tuning: Tuning, name: str) -> Estima
 
     datafit = compiled_clone(datafits.Quadratic())
     penalty = compiled_clone({"MCP": penalties.MCPenalty, "SCAD": penalties.SCAD}[name](1.0, CONCAVITY[name]))
-    solver, scale = solvers.AndersonCD(fit_intercept=False, tol=1e-3), y.std()
+    solver = solvers.AndersonCD(fit_intercept=False, tol=1e-3)
+    scale = y.std()
     largest = np.abs(X.T @ (y - y.mean())).max() / (len(X) * scale)
     alphas = largest * np.geomspace(1, PATH_END[X.shape[1] > len(X)], tuning.n_penalties)
 
     def path(X: np.ndarray, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # The concavity is defined for columns of variance 1.
-        means, sds = X.mean(axis=0), np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+        means = X.mean(axis=0)
+        sds = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
         coefs = solver.path((X - means) / sds, (y - y.mean()) / scale, datafit, penalty, alphas)[1]
         coefs = coefs * scale / sds[:, None]
         return coefs, y.mean() - means @ coefs
@@ -106,7 +108,8 @@ def _r_session() -> subprocess.Popen:
 
 
 def susie(X: np.ndarray, y: np.ndarray, tuning: Tuning) -> Estimate:
-    session, (n, p) = _r_session(), X.shape
+    session = _r_session()
+    n, p = X.shape
     assert session.stdin and session.stdout
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "data"

@@ -24,7 +24,8 @@ def fit_peer(X: np.ndarray, y: np.ndarray) -> tuple[float, float]:
 
     centred = X - X.mean(axis=0)
     grid = (2 ** (np.arange(20) / 20) - 1) ** 2 * len(X) / np.median(np.sum(centred**2, axis=0))
-    model, began = LinearRegression(display_progress=False), time.perf_counter()
+    model = LinearRegression(display_progress=False)
+    began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model.fit(centred, y, Ash(np.sqrt(grid), scaled=True))
@@ -76,7 +77,8 @@ def trends() -> None:
 
 def main() -> None:
     harness.start(cores=1)
-    rng, sparse = np.random.default_rng(0), [1, 5, 20, 100] * (BATCH // 4)
+    rng = np.random.default_rng(0)
+    sparse = [1, 5, 20, 100] * (BATCH // 4)
     X = rng.normal(size=(500, 1000))
     compare("independent", X, regressions.traits(X, sparse, rng))
     compare("dense", X, regressions.traits(X, [1000] * BATCH, rng))

@@ -62,9 +62,12 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     """Time a first call, then the best of `repeats` more."""
     import jax
 
-    walls, cpus, value = [], [], None
+    walls = []
+    cpus = []
+    value = None
     for _ in range(1 + repeats):
-        wall, cpu = time.perf_counter(), time.process_time()
+        wall = time.perf_counter()
+        cpu = time.process_time()
         value = jax.block_until_ready(function())
         walls.append(time.perf_counter() - wall)
         cpus.append(time.process_time() - cpu)

@@ -47,7 +47,8 @@ def beetle(_: Any) -> None:
 
     X, Y, formula, _ = load("beetle")
     X = X[formula.split(" + ")]
-    X, Y = (X - X.mean()) / X.std(), (Y > 0).astype(int)
+    X = (X - X.mean()) / X.std()
+    Y = (Y > 0).astype(int)
     ours = harness.timed(lambda: assam.fit(X, Y, 1, hierarchical=True), repeats=5)
     print(
         f"jaxem    {ours.cpu:.3f} s of CPU, first call {ours.first:.1f} s; log-likelihood {ours.value.loglik:.3f}"

@@ -58,7 +58,8 @@ def breeding() -> None:
 def designs() -> None:
     """Simulated problems, to check that the gains are not peculiar to the genotypes."""
     rng = np.random.default_rng(0)
-    X, sparse = rng.normal(size=(500, 1000)), [1, 5, 20, 100] * 8
+    X = rng.normal(size=(500, 1000))
+    sparse = [1, 5, 20, 100] * 8
     compare("independent", X, regressions.traits(X, sparse, rng))
     compare("dense", X, regressions.traits(X, [1000] * 32, rng))
     X = np.sqrt(0.5) * (X + rng.normal(size=(500, 1)))
@@ -69,7 +70,10 @@ def paper() -> None:
     """The size of Kim et al.'s simulations, each data set with its own X."""
     from jaxem import mrash
 
-    rng, n, p, effects = np.random.default_rng(0), 500, 10_000, [1, 5, 20, 100, 500] * 4
+    rng = np.random.default_rng(0)
+    n = 500
+    p = 10_000
+    effects = [1, 5, 20, 100, 500] * 4
     X = rng.normal(size=(len(effects), 2 * n, p))
     Y = np.hstack([regressions.traits(x, [count], rng) for x, count in zip(X, effects, strict=True)])
     ours = harness.timed(lambda: mrash.fit(X[:, :n], Y[:n]), repeats=1)

@@ -39,7 +39,8 @@ def time_lanes(count: str, cores: str) -> dict[str, float]:
     from jaxem import mrash
     from jaxem.mrash.coordinate.lasso import PATH_LENGTH
 
-    (X, Y), lanes = regressions.genotypes(), int(count)
+    X, Y = regressions.genotypes()
+    lanes = int(count)
     calls = np.split(np.tile(Y, max(1, lanes // 64)), max(1, 64 // lanes), axis=1)
     first = harness.timed(lambda: mrash.fit(X, calls[0]), repeats=0).first
     run = harness.timed(lambda: [np.sum(mrash.fit(X, y).n_iter + PATH_LENGTH) for y in calls])
@@ -77,7 +78,8 @@ def large_design() -> dict[str, Any]:
     harness.start(2, x64=False)
     from jaxem import mrash
 
-    rng, fits = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    fits = []
     X = rng.standard_normal((5000, 50_000), np.float32)
     y = regressions.traits(X, [20], rng)
     run = harness.timed(lambda: harness.extra_bytes(lambda: fits.append(mrash.fit(X, y))), repeats=0)
@@ -88,7 +90,8 @@ def many_replicates() -> dict[str, Any]:
     harness.start(2)
     from jaxem import mrash
 
-    (X, Y), boots = regressions.genotypes(), []
+    X, Y = regressions.genotypes()
+    boots = []
     fit = mrash.fit(X, Y[:, 1])
 
     def resample() -> None:

@@ -18,7 +18,9 @@ import pandas as pd
 from bench import harness, real_traits
 from tests.mrash.regions import PEOPLE, Region, draw_region, haplotypes
 
-PANELS, TRAITS, VARIANTS = (500, 150), 20, 200
+PANELS = (500, 150)
+TRAITS = 20
+VARIANTS = 200
 BLOCK = 500
 
 
@@ -40,7 +42,7 @@ def show_panels(regions: Iterator[Region]) -> None:
     rows = []
     for region in regions:
         for size, R in {PEOPLE: region.R, **region.panels}.items():
-            for given in (None, size)[: 1 + (size != PEOPLE)]:
+            for given in [None] if size == PEOPLE else [None, size]:
                 row = {"R from": size, "panel_size": bool(given), "refused": 0, "warned": 0}
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
@@ -62,7 +64,8 @@ def show_flips() -> None:
     rows = []
     for name, regions in (("simulated", simulated()), ("mice", mice())):
         for region in regions:
-            j, z = np.argsort(-np.abs(region.z))[4], region.z.copy()
+            j = np.argsort(-np.abs(region.z))[4]
+            z = region.z.copy()
             z[j] *= -1
             for size, R in {None: region.R, **region.panels}.items():
                 clean, flipped = (mrash.check_z_scores(x, R, PEOPLE, panel_size=size) for x in (region.z, z))
@@ -74,7 +77,9 @@ def show_flips() -> None:
 
 def genome(n_blocks: int, n: int = 300_000) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """z, float64 blocks with correlations ρ^|i − j|, and the effects: 1 in 200, which explain 0.001 a block."""
-    rng, scores, blocks = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    scores = []
+    blocks = []
     coef = rng.normal(size=(n_blocks, BLOCK)) * (rng.random((n_blocks, BLOCK)) < 0.005) * np.sqrt(0.2 / BLOCK)
     for b, rho in zip(coef, rng.uniform(0.5, 0.95, n_blocks), strict=True):
         blocks.append((rho ** np.arange(BLOCK))[np.abs(np.arange(BLOCK) - np.arange(BLOCK)[:, None])])
@@ -88,7 +93,8 @@ def show_memory() -> None:
     z, blocks, coef = genome(400)
     began = time.process_time()
     fit = mrash.fit_z_scores(z, blocks, 300_000)
-    seconds, errors = time.process_time() - began, fit.coef.reshape(coef.shape) - coef
+    seconds = time.process_time() - began
+    errors = fit.coef.reshape(coef.shape) - coef
     left, whole = (sum(b @ R @ b for b, R in zip(x, blocks, strict=True)) for x in (errors, coef))
     print(
         f"{len(z):,} variants in 400 blocks: {fit.status.name.lower()} after {fit.n_iter} sweeps and {seconds:.0f} s, "
@@ -104,14 +110,16 @@ def show_sweeps() -> None:
     from jaxem.mrash.panel.statistics import read_statistics
     from jaxem.mrash.settings import check_settings
 
-    settings, times = check_settings(sigma2=1, tol=0), {}
+    settings = check_settings(sigma2=1, tol=0)
+    times = {}
     for n_blocks in (40, 400):
         z, blocks, _ = genome(n_blocks)
         options = settings._run_options(False, None)
         batch = BlockBatch(read_statistics(z, blocks, 300_000), settings, options, 0, None)
         runs = []
         for count in (5, 25):
-            batch.options, zero = options.but(max_iter=count), starts.check_start("zero", batch)
+            batch.options = options.but(max_iter=count)
+            zero = starts.check_start("zero", batch)
             runs.append(harness.timed(lambda batch=batch, zero=zero: batch.solve(1, zero), repeats=2))
         sweeps = (runs[1].value.n_iter - runs[0].value.n_iter).item()
         times[n_blocks] = (runs[1].cpu - runs[0].cpu) / sweeps

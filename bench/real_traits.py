@@ -42,7 +42,8 @@ def gblup(K: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
     from scipy.optimize import minimize_scalar
 
     d, U = np.linalg.eigh(K)
-    ones, rotated = U.sum(axis=0), y @ U
+    ones = U.sum(axis=0)
+    rotated = y @ U
 
     def at(log_ratio: float) -> tuple[float, float, np.ndarray]:
         w = 1 / (1 + np.exp(log_ratio) * np.maximum(d, 0) / d.mean())
@@ -71,7 +72,8 @@ def held_out(X: np.ndarray, traits: pd.DataFrame, peers: bool = True) -> pd.Data
     """Each trait's R², pooled over the folds, by each method."""
     from jaxem import mrash
 
-    Y, folds = traits.to_numpy(float), np.random.default_rng(0).permutation(len(X)) % FOLDS
+    Y = traits.to_numpy(float)
+    folds = np.random.default_rng(0).permutation(len(X)) % FOLDS
 
     def by_fold(predict: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         predictions = np.empty(Y.shape)
@@ -133,7 +135,8 @@ def show_cost(X: np.ndarray, traits: pd.DataFrame) -> None:
     from jaxem import mrash
     from jaxem.mrash.polygenic import batch
 
-    rotate, spent = batch.Rotation, []
+    rotate = batch.Rotation
+    spent = []
 
     def timed_rotation(*args: Any, **options: Any) -> Any:
         began = time.process_time()
@@ -142,7 +145,8 @@ def show_cost(X: np.ndarray, traits: pd.DataFrame) -> None:
         return rotation
 
     complete = traits.notna().all(axis=1).to_numpy()
-    X, traits = X[complete], traits[complete]
+    X = X[complete]
+    traits = traits[complete]
     for name, y in {"all at once": traits, **dict(traits.items())}.items():
         plain = harness.timed(lambda y=y: mrash.fit(X, y), repeats=1).cpu
         with mock.patch.object(batch, "Rotation", timed_rotation):

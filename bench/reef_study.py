@@ -15,7 +15,8 @@ N_FOLDS = 5
 
 
 def main() -> None:
-    began, cpu = time.perf_counter(), time.process_time()
+    began = time.perf_counter()
+    cpu = time.process_time()
     harness.start(cores=2)
     from jaxem import assam
 
@@ -29,7 +30,8 @@ def main() -> None:
         f"{np.sum(best.posterior.max(axis=1) > 0.9)} of {Y.shape[1]} species have a membership above 0.9"
     )
 
-    folds, chosen = assam.spatial_blocks(coordinates, N_FOLDS), {"n_archetypes": best.n_archetypes}
+    folds = assam.spatial_blocks(coordinates, N_FOLDS)
+    chosen = {"n_archetypes": best.n_archetypes}
     models = {
         "stacked": (assam.stacked, {}),
         "asSAM": (assam.fit, chosen),

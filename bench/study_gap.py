@@ -13,7 +13,9 @@ from bench import harness
 from bench.study_accuracy import PUBLISHED
 from bench.study_page import write_block
 
-N, P, N_EFFECTS = 500, 10_000, 100
+N = 500
+P = 10_000
+N_EFFECTS = 100
 
 
 def with_jaxem(X: Any, y: Any) -> tuple[Any, Any, dict[str, Any]]:

@@ -7,6 +7,7 @@ release  warm calls beside an earlier release
 memory   memory and maps over 1,000 different sizes
 
 An earlier release is a folder: `mkdir old && git archive a344342 | tar -x -C old`, then `--release old`.
+`bench.against` compares every kind of job with a release.
 """
 
 import argparse

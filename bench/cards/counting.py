@@ -66,7 +66,8 @@ def tally(text: str, calls: float, trips: dict[int, float]) -> Counter[str]:
     A branch is charged for its longest arm.
     """
     found = _COMPUTATION.findall(text)
-    bodies, copies = {name: body for _, name, body in found}, Counter()
+    bodies = {name: body for _, name, body in found}
+    copies = Counter()
     for line in text.splitlines():
         if " while(" in line and (tag := _TAG.search(line)):
             copies[int(tag[1])] += 1

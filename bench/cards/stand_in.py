@@ -35,12 +35,17 @@ class Program:
     def __init__(
         self, for_cards: Any, for_cpu: Callable[..., Any], cards: tuple[Any, ...], ledger: "Ledger"
     ) -> None:
-        self._for_cards, self._for_cpu, self._ledger = for_cards, for_cpu, ledger
-        self.cards, self.calls, self.trips = cards, 0, Counter()
+        self._for_cards = for_cards
+        self._for_cpu = for_cpu
+        self._ledger = ledger
+        self.cards = cards
+        self.calls = 0
+        self.trips = Counter()
         ledger.programs.append(self)
 
     def compile(self) -> "Program":
-        self.on_cards, self._on_cpu = self._for_cards.compile(), None
+        self.on_cards = self._for_cards.compile()
+        self._on_cpu = None
         return self
 
     def memory_analysis(self) -> Any:
@@ -85,7 +90,9 @@ class Ledger:
 def cards(count: int, *, run: bool = True) -> Iterator[Ledger]:
     """Make jaxem work as on `count` cards, 1 or all. Without `run`, stop once its first lanes are planned."""
     real = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x8").devices
-    ledger, lower, settle = Ledger(), Target.lower, lanes.settle
+    ledger = Ledger()
+    lower = Target.lower
+    settle = lanes.settle
 
     def lower_both(target: Target, function: Callable[..., Any], *shapes: Any, **options: Any) -> Program:
         twin = target._replace(devices=tuple(real[: len(target.devices)]))

@@ -54,7 +54,8 @@ def genes(count: int) -> list[Region]:
 
 def distinct_regions(count: int) -> list[Region]:
     """No two of one shape, with 100 to 574 rows and 50 to 1,000 columns."""
-    rng, shape = np.random.default_rng(0), (475, 951)
+    rng = np.random.default_rng(0)
+    shape = (475, 951)
     rows, columns = np.unravel_index(rng.choice(np.prod(shape), count, replace=False), shape)
     return [region(rng, 100 + n, 50 + p) for n, p in zip(rows, columns, strict=True)]
 
@@ -67,14 +68,16 @@ def _regression(rng: np.random.Generator, rows: int, columns: int, traits: int, 
 
 
 def _survey(rng: np.random.Generator, sites: int, species: int, covariates: int, archetypes: int) -> Call:
-    X, slopes = rng.normal(size=(sites, covariates)), rng.normal(0, 0.6, (covariates, archetypes))
+    X = rng.normal(size=(sites, covariates))
+    slopes = rng.normal(0, 0.6, (covariates, archetypes))
     chance = expit(rng.normal(-1, 0.7, species) + (X @ slopes)[:, np.arange(species) % archetypes])
     return Call("assam.fit", (X, (rng.random(chance.shape) < chance).astype(float), archetypes), {})
 
 
-def _normal_means(rng: np.random.Generator, estimates: int, problems: int | None = None) -> Call:
+def normal_means(rng: np.random.Generator, estimates: int, problems: int | None = None) -> Call:
     shape = (estimates,) if problems is None else (estimates, problems)
-    errors, effects = rng.uniform(0.5, 2, shape), rng.normal(0, 2, shape) * (rng.random(shape) < 0.2)
+    errors = rng.uniform(0.5, 2, shape)
+    effects = rng.normal(0, 2, shape) * (rng.random(shape) < 0.2)
     return Call("ash.fit", (rng.normal(effects, errors), errors), {})
 
 
@@ -87,13 +90,14 @@ def _mixture(rng: np.random.Generator, points: int, dimensions: int, components:
 VARYING = {
     "Mr.ASH": (_regression, {"rows": 280, "columns": 500, "traits": 3, "covariates": 5}),
     "asSAM": (_survey, {"sites": 150, "species": 40, "covariates": 3, "archetypes": 3}),
-    "ash": (_normal_means, {"estimates": 5000, "problems": 3}),
+    "ash": (normal_means, {"estimates": 5000, "problems": 3}),
     "Gaussian mixture": (_mixture, {"points": 1000, "dimensions": 3, "components": 3}),
 }
 
 
 def varying(model: str, count: int) -> list[Call]:
-    rng, (make, least) = np.random.default_rng(0), VARYING[model]
+    rng = np.random.default_rng(0)
+    make, least = VARYING[model]
     return [
         make(rng, **{name: between(rng, low, 2 * low) for name, low in least.items()}) for _ in range(count)
     ]
@@ -120,7 +124,8 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def _filled(markers: pd.DataFrame, real: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    X, effects = np.ascontiguousarray(markers, float), (EFFECTS * BATCH)[: BATCH - real.shape[1]]
+    X = np.ascontiguousarray(markers, float)
+    effects = (EFFECTS * BATCH)[: BATCH - real.shape[1]]
     return X, np.hstack([real.to_numpy(float), regressions.traits(X, effects, np.random.default_rng(0))])
 
 
@@ -155,8 +160,8 @@ def other_benchmarks() -> Iterator[tuple[str, Call]]:
     x = np.linspace(0, 1, 10_000)
     series = np.abs(x - 0.3) - 2 * np.abs(x - 0.7) + rng.normal(0, 0.1, len(x))
     yield "trend filtering", Call("mrash.trend_filter", (series,), {"order": 1})
-    yield "ash, 20,000 estimates", _normal_means(rng, 20_000)
-    yield "ash, 1,000 problems of 500", _normal_means(rng, 500, 1000)
+    yield "ash, 20,000 estimates", normal_means(rng, 20_000)
+    yield "ash, 1,000 problems of 500", normal_means(rng, 500, 1000)
     if survey := _reef():
         yield "asSAM, K = 14", Call("assam.fit", (*survey, 14), {})
         yield "asSAM, K from 2 to 20", Call("assam.select", (*survey, range(2, 21)), {"n_starts": 8})

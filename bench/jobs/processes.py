@@ -54,19 +54,27 @@ class Run(NamedTuple):
         return self.imports + sum(self.each)
 
 
+def as_tuples(calls: list[Call]) -> list[tuple[Any, ...]]:
+    """For a worker, which cannot import this module to unpickle a `Call`."""
+    return list(map(tuple, calls))
+
+
 def empty_store() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="jaxem-store-")
 
 
 @contextlib.contextmanager
 def worker(
-    calls: list[Call], store: str, checkout: Path = harness.ROOT, cores: int = 1
+    modules: list[str], store: str, checkout: Path = harness.ROOT, cores: int = 1, x64: bool = True
 ) -> Iterator[tuple[Callable[..., Any], float]]:
-    """A process that has imported what `calls` need. Gives a function to ask it, and the seconds of import."""
+    """A process that has imported these parts of jaxem. Gives a function to ask it, and the seconds of import."""
     environment = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
     environment |= dict.fromkeys(harness.THREAD_VARIABLES, str(cores))
-    environment |= {"PYTHONPATH": str(checkout.resolve()), "JAXEM_CACHE_DIR": store, "JAX_ENABLE_X64": "1"}
-    modules = sorted({call.name.rpartition(".")[0] for call in calls})
+    environment |= {
+        "PYTHONPATH": str(checkout.resolve()),
+        "JAXEM_CACHE_DIR": store,
+        "JAX_ENABLE_X64": str(x64),
+    }
     script = Path(__file__).with_name("worker.py")
     command = [sys.executable, "-P", str(script), ",".join(map(str, CORES[-cores:])), *modules]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as process:
@@ -77,8 +85,8 @@ def worker(
             except EOFError:
                 raise RuntimeError(f"The process on {checkout} ended with status {process.wait()}.") from None
 
-        def ask(task: str, some: list[Call], *more: Any) -> Any:
-            pickle.dump((task, list(map(tuple, some)), *more), process.stdin)
+        def ask(task: str, *arguments: Any) -> Any:
+            pickle.dump((task, *arguments), process.stdin)
             process.stdin.flush()
             return answer()
 
@@ -98,9 +106,10 @@ def run(
 ) -> Run | None:
     """Make `calls` in a new process. None if that jaxem cannot do the task."""
     compileall.compile_dir(checkout / "jaxem", quiet=2)  # as installing does
+    modules = sorted({call.name.rpartition(".")[0] for call in calls})
     began = time.perf_counter()
-    with worker(calls, store, checkout, cores) as (ask, imports):
-        found = ask(task, calls, *more)
+    with worker(modules, store, checkout, cores) as (ask, imports):
+        found = ask(task, as_tuples(calls), *more)
     if found is None:
         return None
     whole = time.perf_counter() - began - found["preparing"]

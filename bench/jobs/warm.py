@@ -9,11 +9,12 @@ import numpy as np
 
 from bench import harness, regressions
 from bench.jobs import problems
-from bench.jobs.processes import Call, Options, empty_store, judge, worker
+from bench.jobs.processes import Call, Options, as_tuples, empty_store, judge, worker
 from tests.reference import answers
 
 # Each side's time is the best of this many turns, or of the lower number once it has had TURN_SECONDS.
-TURNS, TURN_SECONDS = (4, 15), 3
+TURNS = (4, 15)
+TURN_SECONDS = 3
 # An ELBO this far below another, in nats, is another optimum.
 LOWER = 0.1
 
@@ -21,9 +22,8 @@ LOWER = 0.1
 @contextlib.contextmanager
 def _sides(earlier: Path) -> Iterator[list[Any]]:
     with contextlib.ExitStack() as stack:
-        calls = [Call("mrash.fit", (), {})]
         yield [
-            stack.enter_context(worker(calls, stack.enter_context(empty_store()), checkout))[0]
+            stack.enter_context(worker(["mrash"], stack.enter_context(empty_store()), checkout))[0]
             for checkout in (earlier, harness.ROOT)
         ]
 
@@ -31,13 +31,13 @@ def _sides(earlier: Path) -> Iterator[list[Any]]:
 def _race(sides: list[Any], calls: list[Call], options: Options) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each side's best seconds for `calls`, and its objectives."""
     for ask in sides:
-        ask("loop", calls[:1])
+        ask("loop", as_tuples(calls[:1]))
     turns: list[list[Any]] = []
     seconds = np.zeros((0, 2))
     while len(turns) < TURNS[0] or (
         len(turns) < options.at_most(TURNS[1]) and seconds.sum() < 2 * TURN_SECONDS
     ):
-        turns.append([ask("loop", calls) for ask in sides])
+        turns.append([ask("loop", as_tuples(calls)) for ask in sides])
         seconds = np.array([[sum(found["seconds"]) for found in turn] for turn in turns])
     return seconds.min(axis=0), [np.ravel(found["objectives"]) for found in turns[-1]]
 

@@ -4,7 +4,9 @@ Its arguments are the cores to use and the modules to import. Requests and answe
 input and output. It imports nothing of `bench`, of which an earlier release has its own.
 """
 
+import functools
 import importlib
+import importlib.util
 import os
 import pickle
 import sys
@@ -15,6 +17,8 @@ from pathlib import Path
 from typing import Any
 
 _compilations: list[str] = []
+# The wall and processor seconds that this process took to import JAX and jaxem.
+_imports: dict[str, float] = {}
 
 
 def prepare(name: str, args: tuple[Any, ...]) -> tuple[Callable[..., Any], list[Any]]:
@@ -41,7 +45,11 @@ def footprint() -> tuple[int, int] | None:
 
 def loop(calls: list[Any], watch_memory: bool = False) -> dict[str, Any]:
     """Make each call in turn."""
-    seconds, objectives, footprints, preparing, before = [], [], [], 0.0, len(_compilations)
+    seconds = []
+    objectives = []
+    footprints = []
+    preparing = 0.0
+    before = len(_compilations)
     for name, args, options in calls:
         began = time.perf_counter()
         function, args = prepare(name, args)
@@ -65,7 +73,8 @@ def many(calls: list[Any]) -> dict[str, Any] | None:
 
     if not hasattr(mrash, "fit_many"):
         return None
-    began, before = time.perf_counter(), len(_compilations)
+    began = time.perf_counter()
+    before = len(_compilations)
     problems = [tuple(prepare(name, args)[1]) for name, args, _ in calls]
     ready = time.perf_counter()
     objectives = [objective(fit) for fit in mrash.fit_many(iter(problems))]
@@ -77,16 +86,48 @@ def many(calls: list[Any]) -> dict[str, Any] | None:
     }
 
 
+@functools.cache
+def public_calls() -> Any:
+    spec = importlib.util.spec_from_file_location("public_calls", Path(__file__).with_name("public_calls.py"))
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def job(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
+    """Make one call of a function of `public_calls.py`."""
+    function = getattr(public_calls(), name)
+    before = len(_compilations)
+    wall = time.perf_counter()
+    cpu = time.process_time()
+    try:
+        result = float(function(*args, **options))
+    except Exception as error:
+        return {"error": f"{type(error).__name__}: {error}"}
+    return {
+        "wall": time.perf_counter() - wall,
+        "cpu": time.process_time() - cpu,
+        "imports": _imports,
+        "result": result,
+        "compilations": len(_compilations) - before,
+    }
+
+
 def main(cores: str, *modules: str) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, map(int, cores.split(",")))
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr
     began = time.perf_counter()
+    cpu = time.process_time()
     import jax
+
+    import jaxem
 
     for module in modules:
         importlib.import_module(f"jaxem.{module}")
-    answer: Any = time.perf_counter() - began, sys.modules["jaxem"].__file__
+    _imports.update(wall=time.perf_counter() - began, cpu=time.process_time() - cpu)
+    answer: Any = _imports["wall"], jaxem.__file__
 
     def count(event: str, seconds: float, **_: Any) -> None:
         if event.endswith("backend_compile_duration"):
@@ -101,7 +142,7 @@ def main(cores: str, *modules: str) -> None:
             task, *arguments = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
-        answer = {"loop": loop, "many": many}[task](*arguments)
+        answer = {"loop": loop, "many": many, "job": job}[task](*arguments)
 
 
 if __name__ == "__main__":
