@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 from jaxem import study
 from jaxem.base.status import Status
 from jaxem.errors import ConvergenceWarning, FitError
+from jaxem.study import settings
 from jaxem.study.grid import make_cell
 from jaxem.study.program import LaneProgram, Study
 from tests.study.experiments import GRID, least_squares
@@ -131,7 +132,9 @@ def test_the_batch_is_sized_by_what_each_lane_owns_and_by_the_budget():
     shared = np.ones((1000, 1000))
 
     def width(function, budget=10**9):
-        spec = Study(function, np.zeros(2, np.uint32), "threefry2x32", True, True, budget)
+        spec = Study(
+            function, np.zeros(2, np.uint32), "threefry2x32", settings.current(), True, budget, False
+        )
         return LaneProgram(spec, make_cell({}, ())).width
 
     def own(key):
