@@ -102,11 +102,13 @@ def test_the_callers_settings_reach_local_threads_and_an_executors(setting, monk
     usual = called_directly()
     with setting(), ThreadPoolExecutor(1) as pool:
         expected = called_directly()
-        tables = [study.run(sensitive, **options, executor=executor) for executor in (None, pool)]
+        ways = [{}, {"executor": pool}, {"executor": pool, "traceable": False}]
+        tables = [study.run(sensitive, **options, **way) for way in ways]
         assert pool.submit(settings.current).result() != settings.current()  # the worker has its own again
     assert expected != usual
-    for table in tables:
-        assert table[["draw", "words", "is_exact"]].to_numpy(float).tolist() == expected
+    tables.append(study.run(sensitive, **options))  # no program that was compiled above serves here
+    found = [table[["draw", "words", "is_exact"]].to_numpy(float).tolist() for table in tables]
+    assert found == [expected, expected, expected, usual]
 
 
 def test_strict_promotion_raises_on_a_worker_as_it_does_here():
