@@ -1,14 +1,40 @@
 """The devices that a call may use. Every choice between a CPU's way and an accelerator's is made from here."""
 
+import os
 import sys
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxem.base.releases import has_started
+
+# The processes that had started JAX when they forked this one, or an ancestor of it.
+_forked_from: set[int] = set()
+
+
+def _note_fork() -> None:
+    if has_started():
+        _forked_from.add(os.getpid())
+
+
+if hasattr(os, "register_at_fork"):  # Windows cannot fork
+    os.register_at_fork(before=_note_fork)
+
+
+def refuse_fork() -> None:
+    """Raise an error in a process whose copy of JAX has lost its threads, and would wait for them for ever."""
+    if _forked_from and _forked_from != {os.getpid()}:
+        raise RuntimeError(
+            "This process was made by fork after its parent had used JAX, which then hangs. Start processes with "
+            'multiprocessing.get_context("spawn") or "forkserver". Or stay in one process: mrash.fit_many and '
+            "study.run use every core."
+        )
+
 
 def local_devices() -> tuple[Any, ...]:
     """This process's devices, or the one that the user made JAX's default."""
+    refuse_fork()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))

@@ -5,9 +5,14 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+from jaxem.base import patches
 from jaxem.base.messages import suggestion
+from jaxem.base.settings import without_debugging
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# The packages whose calls honour `jax.disable_jit` and `jax.debug_nans`. The others use NaN and infinity as data.
+_RUN_USERS_CODE = ("jaxem.em", "jaxem.study")
 
 
 def keyword_names(function: Callable[..., Any]) -> list[str] | None:
@@ -38,22 +43,32 @@ def check_keywords(caller: str, keywords: Iterable[str], known: list[str] | None
 
 
 def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, refusing the keywords that it does not know."""
+    """`function`, refusing the keywords that it does not know. A built-in model's also ignores JAX's debugging."""
     known = keyword_names(function)
+    runs_users_code = function.__module__.startswith(_RUN_USERS_CODE)
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
         check_keywords(function.__name__, keywords, known)
-        return function(*args, **keywords)
+        if runs_users_code:
+            return function(*args, **keywords)
+        with without_debugging():
+            return function(*args, **keywords)
 
     return call
 
 
 def guard_exports(namespace: dict[str, Any]) -> None:
-    """Guard the functions in a module's `__all__`, and those of the modules in it."""
+    """Guard the functions in a module's `__all__`, and those of the modules in it. Call it last."""
+    _guard(namespace)
+    patches.record()
+
+
+def _guard(namespace: dict[str, Any]) -> None:
     for name in namespace["__all__"]:
         if inspect.ismodule(member := namespace[name]):
-            guard_exports(vars(member))
+            _guard(vars(member))
         elif inspect.isfunction(member):
             namespace[name] = guarded(member)
             namespace[name].__module__ = namespace["__name__"]  # where pickle finds it
+    patches.forget(namespace["__name__"])

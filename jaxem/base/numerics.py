@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxem.base.devices import refuse_fork
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# The kind of key that all lanes use.
+THREEFRY = "threefry2x32"
 # What readers of PLINK files put in an int8 matrix for a missing call.
 MISSING_CALL = -127
 # The median of the square of a standard normal.
@@ -31,21 +35,34 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def as_key(key: Any) -> PRNGKeyArray:
-    """A typed JAX key from an int, a typed key or a raw `PRNGKey`."""
+    """A typed Threefry key from an int, a typed key of any kind or a raw `PRNGKey`.
+
+    JAX's other kinds draw a whole batch from its first key, so a lane's numbers would depend on its neighbours.
+    """
+    refuse_fork()
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        if 0 <= key < 2**31 and jax.config.jax_default_prng_impl == "threefry2x32":  # type: ignore[attr-defined]
+        if 0 <= key < 2**31:
             words: Any = np.array([0, key], np.uint32)
-            return jax.random.wrap_key_data(words)  # nothing to compile
-        return jax.random.key(int(key))
+            return jax.random.wrap_key_data(words, impl=THREEFRY)  # nothing to compile
+        return jax.random.key(int(key), impl=THREEFRY)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape == ():
-                return key  # type: ignore[return-value]
-        elif key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+                typed: Any = key
+                is_threefry = str(jax.random.key_impl(typed)) == THREEFRY
+                return typed if is_threefry else _from_words(jax.random.key_data(typed))
+        elif key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            return _from_words(jnp.asarray(key))
         elif jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
-            return jax.random.key(key)
+            return jax.random.key(key, impl=THREEFRY)
     raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def _from_words(words: Array) -> PRNGKeyArray:
+    """A Threefry key that depends on all of another key's 32-bit words."""
+    words = words.ravel()
+    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl=THREEFRY)
+    return functools.reduce(jax.random.fold_in, words[2:], key)
 
 
 def host_generator(key: Any, *lane: int) -> np.random.Generator:

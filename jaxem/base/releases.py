@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.experimental
 import jax.extend.core
+from jax._src import xla_bridge
 
 
 def _find(name: str, module: Any, otherwise: Any, old_name: str | None = None) -> Any:
@@ -17,5 +18,7 @@ enable_x64 = _find("enable_x64", jax, jax.experimental)
 jaxprs_in_params = _find("jaxprs_in_params", jax.extend.core, jax.core)  # type: ignore[attr-defined]
 # The sharding of an array on one device. Its class is deprecated from 0.12.
 on_one_device = _find("make_single_device_sharding", jax.sharding, jax.sharding, "SingleDeviceSharding")
+# Whether JAX has started its threads. It has no public way to say so.
+has_started = getattr(xla_bridge, "backends_are_initialized", lambda: False)
 # Whether batches of LAPACK calls can wait for each other for ever on a CPU. `em/runtime/lapack.py` avoids that.
 LAPACK_CAN_DEADLOCK = (0, 10) <= jax.__version_info__[:2] < (0, 12)

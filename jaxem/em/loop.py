@@ -9,10 +9,13 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxem.base.numerics import is_traced
 from jaxem.base.options import check_switch
+from jaxem.base.settings import has_checks, is_jit_disabled, without_debugging
+from jaxem.base.status import Status
+from jaxem.em.debugging import on_device, run_eagerly
 from jaxem.em.derivatives import run_tangent
 from jaxem.em.lane import Lane, TracedLane
 from jaxem.em.protocol import Model, as_model, check_model
-from jaxem.em.result import Result
+from jaxem.em.result import Result, widen
 from jaxem.em.runtime.compiling import call_traced, jitted
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.outline import Outline
@@ -38,6 +41,17 @@ def _loop(lane: Lane | TracedLane, start: PyTree) -> Run:
 _jitted_loop = jitted(_loop)
 
 
+def _run_on_values(lane: Lane, start: PyTree) -> Run:
+    arguments = lane.model, lane.data, start, lane.tol, lane.max_iter, lane.accelerate
+    if is_jit_disabled():
+        state, objectives = run_eagerly(*arguments)
+        return state, on_device(widen(objectives[1:], lane.max_iter))
+    state, trace = _jitted_loop(lane, start)
+    if has_checks() and not is_traced(state) and state.status == int(Status.NON_FINITE):
+        run_eagerly(*arguments)  # JAX raises its error at the operation to blame
+    return state, trace
+
+
 def run_to_end(
     model: Model, data: PyTree, params: PyTree, tol: Array, max_iter: int, accelerate: bool
 ) -> Run:
@@ -47,7 +61,7 @@ def run_to_end(
     """
     lane = Lane(as_model(model), data, tol, max_iter, accelerate)
     if not is_traced((lane, params)):
-        return _jitted_loop(lane, params)
+        return _run_on_values(lane, params)
     if Outline.of((lane, params)).text():
         return with_tangent(_jitted_loop, run_tangent, lane, params)
     traced = Traced.of(_loop, lane, params)  # a user's code may close over arrays
@@ -92,4 +106,5 @@ def run(
     params = jax.tree.map(jnp.asarray, params)
     accelerate = check_switch("accelerate", accelerate)
     state, trace = run_to_end(check_model(model), data, params, jnp.asarray(tol, float), max_iter, accelerate)
-    return Result(state.params, state.objective, state.n_iter, state.status, trace)
+    with without_debugging():
+        return Result(state.params, state.objective, state.n_iter, state.status, trace)

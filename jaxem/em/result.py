@@ -111,6 +111,14 @@ def widen(trace: np.ndarray, length: int) -> np.ndarray:
     )
 
 
+def shorten(ends: Result, lengths: dict[str, int] | None) -> Result:
+    """Lanes' ends whose `params` is a dict, with the named entries cut to these lengths."""
+    if not lengths:
+        return ends
+    cut = {name: ends.params[name][:, :length] for name, length in lengths.items() if name in ends.params}
+    return ends._replace(params=ends.params | cut)
+
+
 def put(ends: Result, index: np.ndarray, new: Result) -> Result:
     """`ends`, changed in place where it can be, with `new` at these lanes."""
     length = max(ends.trace.shape[-1], new.trace.shape[-1])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxem.base.numerics import choose, full_precision, has_nan
+from jaxem.base.settings import is_jit_disabled
 from jaxem.base.status import Status
 from jaxem.em import squarem
 from jaxem.em.packing import Packed
@@ -28,7 +29,7 @@ class State(NamedTuple):
     objective: Float[Array, ""]  # at `best`
     fallback: Packed
     trial: Packed  # what the next E-step evaluates
-    gamble: Bool[Array, ""]  # whether `trial` may be rejected
+    is_tentative: Bool[Array, ""]  # whether `trial` may be rejected
     checkpoint: Float[Array, ""]  # the highest objective at which convergence was judged
     small_gains: Int[Array, ""]
     n_iter: Int[Array, ""]  # E-steps after the one that evaluates the start
@@ -69,7 +70,10 @@ def _outline(tree: Any) -> Any:
 def begin(model: DeclaredModel, data: Any, params: Any, accelerate: bool) -> State:
     """The state before the start is evaluated. The start takes the dtypes that the M-step returns."""
     params = jax.tree.map(jnp.asarray, params)
-    objective, stepped = eqx.filter_eval_shape(lambda *args: _evaluate(*args)[1:], model, data, params)
+    if is_jit_disabled():  # someone is debugging, and must not meet tracers
+        _, objective, stepped = _evaluate(model, data, params)
+    else:
+        objective, stepped = eqx.filter_eval_shape(lambda *args: _evaluate(*args)[1:], model, data, params)
     if objective.shape != ():
         raise ValueError(f"e_step must return a scalar objective; got shape {objective.shape}. Sum it.")
     if _outline(params) != _outline(stepped):
@@ -85,7 +89,7 @@ def begin(model: DeclaredModel, data: Any, params: Any, accelerate: bool) -> Sta
         objective=lowest,
         fallback=packed,
         trial=packed,
-        gamble=jnp.asarray(False),
+        is_tentative=jnp.asarray(False),
         checkpoint=lowest,
         small_gains=jnp.int32(0),
         n_iter=jnp.int32(-1),
@@ -116,7 +120,7 @@ def iterate(
     tol = jnp.maximum(tol.astype(objective.dtype), eps * jnp.abs(objective))
     slack = jnp.maximum(tol, jnp.sqrt(eps) * (jnp.abs(objective) + SMALLEST_SCALE))
     judges_itself = Kind.OPTIMISER in model.kind
-    optional = state.gamble | judges_itself
+    optional = state.is_tentative | judges_itself
     fell = stops & ~optional & (objective < state.objective - slack)
     accepted = running & sound & ~fell & (~optional | (objective >= state.objective))
     converged = model.has_converged(data, stats, point, tol) if judges_itself else None
@@ -135,14 +139,14 @@ def iterate(
         accepted, (state.trial, objective, plain), (state.best, state.objective, state.fallback)
     )
 
-    cycle, trial, gamble = None, plain, jnp.asarray(False)
+    cycle, trial, is_tentative = None, plain, jnp.asarray(False)
     if state.cycle is not None:
         cycle, extrapolated = squarem.advance(model, state.cycle, point, stepped, sound, accepted)
         trial = choose(cycle.phase == squarem.EXTRAPOLATED, pack(extrapolated), plain)
         trial = choose(cycle.phase == squarem.ORIGIN, fallback, trial)
-        gamble = cycle.phase >= squarem.EXTRAPOLATED
+        is_tentative = cycle.phase >= squarem.EXTRAPOLATED
     elif accelerate and Kind.LEAPING in model.kind:
-        trial, gamble = choose(accepted, pack(model.leap(data, stats, point)), fallback), accepted
+        trial, is_tentative = choose(accepted, pack(model.leap(data, stats, point)), fallback), accepted
 
     small = highest - state.checkpoint < tol
     small_gains = jnp.where(judged, jnp.where(small, state.small_gains + 1, 0), state.small_gains)
@@ -155,15 +159,17 @@ def iterate(
         (n_iter >= max_iter, Status.MAX_ITER),
         (stops & sound & converged, Status.CONVERGED),
         (fell, Status.DECREASED),
-        (~state.gamble & ~finite, Status.NON_FINITE),
-        (~state.gamble & ~usable & has_numbers, Status.DEGENERATE),
+        (~state.is_tentative & ~finite, Status.NON_FINITE),
+        (~state.is_tentative & ~usable & has_numbers, Status.DEGENERATE),
     ):
         status = jnp.where(condition, jnp.int32(code), status)
     status = jnp.where(running, status, state.status)
     # A lane that has stopped still steps with its batch, so park it where its steps are well defined.
     trial = choose(status == int(Status.RUNNING), trial, best)
     checkpoint = jnp.where(judged, jnp.maximum(highest, state.checkpoint), state.checkpoint)
-    following = State(best, highest, fallback, trial, gamble, checkpoint, small_gains, n_iter, status, cycle)
+    following = State(
+        best, highest, fallback, trial, is_tentative, checkpoint, small_gains, n_iter, status, cycle
+    )
     return _cast_like(following, state)
 
 

@@ -1,18 +1,25 @@
 """Programs are kept on disk, and whatever is wrong with the store leads to a plain compilation."""
 
 import errno
+import importlib
 import json
 import os
+import pkgutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
+import jaxem
+from jaxem.base import patches
+from jaxem.classic import linkage
 from jaxem.em.runtime import cache, store, xla
 from jaxem.em.runtime.compiling import compiled
+from jaxem.glm import expansion
 from jaxem.glm.expansion import diagonal_matrices
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs file modes")
@@ -190,3 +197,40 @@ def test_the_store_keeps_to_its_limit_by_dropping_what_was_used_longest_ago(fold
         assert compiles(size) and not compiles(3)
     assert sum(path.stat().st_size for path in folder.glob("*-program")) <= store.MOST_BYTES
     assert compiles(4) and (folder / "notes.txt").exists()
+
+
+def test_a_patched_module_neither_reads_nor_writes_the_store(folder, compiles):
+    def call():
+        return compiled(diagonal_matrices)(np.ones((1, 3)))
+
+    assert compiles()
+    stored = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            expansion, "namespace", lambda _: types.SimpleNamespace(eye=np.tri, where=jax.numpy.where)
+        )
+        cache.clear()
+        np.testing.assert_array_equal(call(), [np.tri(3)])
+    assert stored == {path: path.read_bytes() for path in folder.iterdir()}
+    assert not compiles()
+
+
+def test_a_patched_method_takes_effect_after_a_first_fit_and_ends_with_the_patch():
+    def psi():
+        return linkage.fit([125, 18, 20, 34]).psi
+
+    usual = psi()
+    with pytest.MonkeyPatch.context() as patch:
+        step = linkage.Model.m_step
+        patch.setattr(
+            linkage.Model, "m_step", lambda *args: linkage.Params(jax.numpy.minimum(step(*args).psi, 0.6))
+        )
+        assert psi() == pytest.approx(0.6)
+    assert psi() == usual != pytest.approx(0.6)
+
+
+def test_jaxem_patches_nothing_of_its_own():
+    """Or no process would use the store."""
+    for module in pkgutil.walk_packages(jaxem.__path__, "jaxem."):
+        importlib.import_module(module.name)
+    assert patches.find_patches() == []

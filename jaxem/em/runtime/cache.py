@@ -6,49 +6,36 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-
+from jaxem.base import settings
 from jaxem.base.devices import on_cpu
+from jaxem.base.patches import Patch, find_patches
 from jaxem.em.runtime import store
 
 T = TypeVar("T")
 
 # A fit uses about six entries. A program holds some 4 MB and 40 memory maps, of the 65,530 that Linux allows.
 MOST_KEPT = 128
-# The settings that change what tracing gives.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_numpy_dtype_promotion",
-    "jax_numpy_rank_promotion",
-)
 
 _kept: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
 # Threads that want the same entry wait for the first to build it.
 _building: dict[str, threading.Lock] = {}
+# The entries that were built while jaxem's code was patched, and those patches.
+_built_with: dict[str, list[Patch]] = {}
 
 
 def remember(key: tuple[Any, ...], build: Callable[[], T], *, stored: bool = False) -> T:
     """What `build` gave for this key, under JAX's present settings. A key that holds None is never reused."""
     if None in key:
         return build()
-    name = str(
-        [key, on_cpu(), os.environ.get("XLA_FLAGS"), *(getattr(jax.config, setting) for setting in _SETTINGS)]
-    )
+    name = str([key, on_cpu(), os.environ.get("XLA_FLAGS"), *settings.current(settings.OF_PROGRAMS).values()])
     with _lock:
         turn = _building.setdefault(name, threading.Lock())
     try:
         with turn:
             value = _kept.get(name)
-            if value is None and stored:
-                value = store.read(name)
             if value is None:
-                value = build()
-                if stored:
-                    store.write(name, value)
+                value = _read_or_build(name, build, stored)
             with _lock:
                 _kept[name] = value
                 _kept.move_to_end(name)
@@ -57,6 +44,24 @@ def remember(key: tuple[Any, ...], build: Callable[[], T], *, stored: bool = Fal
             return value
     finally:
         _building.pop(name, None)
+
+
+def _read_or_build(name: str, build: Callable[[], T], stored: bool) -> T:
+    # The store's names cover the source as it is on disk, so a process with patches neither reads nor writes it.
+    patches = [patch for patch in find_patches() if patch.owner != store.__name__]
+    with _lock:
+        for stale in [entry for entry, built_with in _built_with.items() if built_with != patches]:
+            del _built_with[stale]
+            _kept.pop(stale, None)
+        if patches:
+            _built_with[name] = patches
+    if patches or not stored:
+        return build()
+    value = store.read(name)
+    if value is None:
+        value = build()
+        store.write(name, value)
+    return value
 
 
 def clear() -> None:

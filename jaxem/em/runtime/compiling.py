@@ -17,10 +17,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxem.base.devices import local_devices
 from jaxem.base.releases import on_one_device
+from jaxem.base.settings import without_debugging
 from jaxem.em.runtime import xla
 from jaxem.em.runtime.cache import remember
 from jaxem.em.runtime.lapack import unsplit
 from jaxem.em.runtime.outline import Outline, arrays_of, without_values
+from jaxem.em.runtime.threads import stop_if_cancelled
 from jaxem.em.runtime.tracing import Traced
 
 # An array of up to this size is copied in a few microseconds.
@@ -64,14 +66,14 @@ class Target(NamedTuple):
             function = jax.shard_map(
                 function, mesh=by_lane.mesh, in_specs=specs, out_specs=by_lane.spec, check_vma=False
             )
-        options = xla.compiler_options(platform)
-        return jax.jit(
-            function,
-            in_shardings=shardings,
-            out_shardings=by_lane,
-            donate_argnums=donate,
-            compiler_options=options,
-        ).lower(*shapes)
+        with without_debugging():
+            return jax.jit(
+                function,
+                in_shardings=shardings,
+                out_shardings=by_lane,
+                donate_argnums=donate,
+                compiler_options=xla.compiler_options(platform),
+            ).lower(*shapes)
 
 
 class Executable:
@@ -81,7 +83,9 @@ class Executable:
         self.compiled, self._devices = compiled, devices
 
     def __call__(self, *arrays: list[Any]) -> Any:
-        return self.compiled(*arrays)
+        stop_if_cancelled()
+        with without_debugging():
+            return self.compiled(*arrays)
 
     def fresh_bytes(self) -> int:
         """What a call takes on each device beyond its arguments, by the compiler's account."""
@@ -102,7 +106,8 @@ class Executable:
 def _link_solvers(device: Any) -> None:
     """JAX links LAPACK when it first lowers a call to it. A program that is only loaded would crash."""
     matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=on_one_device(device))
-    jax.jit(jnp.linalg.cholesky).lower(matrix)
+    with without_debugging():
+        jax.jit(jnp.linalg.cholesky).lower(matrix)
 
 
 def _load(code: bytes, trees: list[Any], platform: str, ids: list[int], has_solvers: bool) -> Executable:
@@ -190,7 +195,9 @@ def jitted(function: Callable[..., Any]) -> Callable[..., Any]:
     def run(*args: Any, **keywords: Any) -> Any:
         call = function, args, keywords
         if name := Outline.of(call).text():
-            return remember(("own jit", name), lambda: eqx.filter_jit(lambda call: _call(*call)))(call)
+            own = remember(("own jit", name), lambda: eqx.filter_jit(lambda call: _call(*call)))
+            with without_debugging():
+                return own(call)
         traced = Traced.of(_call, *call)
         return call_traced(traced, traced.consts, call)
 
@@ -201,4 +208,5 @@ def call_traced(traced: Traced, consts: list[Any], *args: Any) -> Any:
     """`traced(consts, *args)` under a `jit` that is kept for all equations like these."""
     kept = traced.to_keep()
     flat = remember(("jit", traced.digest()), lambda: jax.jit(lambda *arrays: kept.flat(*arrays)))
-    return traced.output.fill(flat(*consts, *arrays_of(args)))
+    with without_debugging():
+        return traced.output.fill(flat(*consts, *arrays_of(args)))

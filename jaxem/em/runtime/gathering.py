@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxem.base.numerics import count_bytes
-from jaxem.em.result import Result, stack
+from jaxem.base.numerics import THREEFRY, count_bytes
+from jaxem.em.result import Result, shorten, stack
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import DELEGATE, Inputs, run_lanes
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.outline import Outline, arrays_of, is_array
-from jaxem.em.runtime.threads import with_settings
+from jaxem.em.runtime.threads import stop_if_cancelled, with_settings
 from jaxem.em.step import State
 
 T = TypeVar("T")
@@ -31,10 +31,6 @@ R = TypeVar("R")
 MOST_COPIED = 2**26
 # A paused call looks this often, in seconds, whether it has been abandoned.
 PATIENCE = 0.5
-
-
-class _Abandoned(BaseException):
-    """Ends a paused call, after an interrupt."""
 
 
 class _Request(NamedTuple):
@@ -70,7 +66,8 @@ class _Merged(Job):
 
     def begin(self, lane: Any) -> tuple[Any, Any]:
         arrays, keys, inputs = lane
-        return eqx.combine(arrays, jax.tree.map(jax.random.wrap_key_data, keys), self.bare).begin(inputs)
+        keys = jax.tree.map(lambda words: jax.random.wrap_key_data(words, impl=THREEFRY), keys)
+        return eqx.combine(arrays, keys, self.bare).begin(inputs)
 
     def finish(self, data: Any, state: State) -> Any:
         return eqx.tree_at(lambda job: job.model, self.bare, self.model).finish(data, state)
@@ -101,9 +98,7 @@ def _run_merged(requests: list[_Request]) -> list[Result]:
 
     def own(number: int) -> Result:
         part = jax.tree.map(lambda leaf: leaf[edges[number] : edges[number + 1]].copy(), ends)
-        for name, length in (requests[number].keywords["lengths"] or {}).items():
-            if name in part.params:
-                part.params[name] = part.params[name][:, :length]
+        part = shorten(part, requests[number].keywords["lengths"])
         return part._replace(trace=part.trace[:, : part.n_iter.max()])
 
     return [own(number) for number in range(len(requests))]
@@ -133,8 +128,7 @@ def together(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
         def ask(job: Job, inputs: Inputs, options: RunOptions, **keywords: Any) -> Result:
             post.put(request := _Request(job, inputs, options, keywords, Future()))
             while not wait([request.answer], PATIENCE).done:
-                if abandoned.is_set():
-                    raise _Abandoned
+                stop_if_cancelled()
             return request.answer.result()
 
         DELEGATE.set(ask)
@@ -145,7 +139,9 @@ def together(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     with ThreadPoolExecutor(len(items)) as pool:
         try:
-            futures = [pool.submit(with_settings(call), *pair) for pair in zip(items, posts, strict=True)]
+            futures = [
+                pool.submit(with_settings(call, abandoned), *pair) for pair in zip(items, posts, strict=True)
+            ]
             while asking := [(post, request) for post in posts if (request := post.get()) is not None]:
                 posts = [post for post, _ in asking]
                 _serve([request for _, request in asking])

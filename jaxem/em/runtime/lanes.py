@@ -11,18 +11,22 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxem.base.devices import check_precision
-from jaxem.base.numerics import count_bytes
+from jaxem.base.numerics import count_bytes, full_precision
+from jaxem.base.settings import has_checks, is_jit_disabled, without_debugging
 from jaxem.base.status import Status
-from jaxem.em.result import Result, widen
+from jaxem.em.debugging import on_device, run_eagerly, with_checks
+from jaxem.em.protocol import as_model
+from jaxem.em.result import Result, shorten, stack, take, widen
 from jaxem.em.runtime.compiling import Target
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.options import RunOptions
-from jaxem.em.runtime.outline import arrays_of
+from jaxem.em.runtime.outline import Outline, arrays_of
 from jaxem.em.runtime.plan import Plan, settle
 from jaxem.em.runtime.programs import LONGEST_ROUND, Round, Signature
 from jaxem.em.runtime.progress import Progress
@@ -163,11 +167,37 @@ def _gather(local: Result, n_lanes: int) -> Result:
     return jax.tree.map(gather, local)
 
 
-def _shorten(shapes: dict[str, Any], lengths: dict[str, int]) -> dict[str, Any]:
+def _shorten_shapes(shapes: dict[str, Any], lengths: dict[str, int]) -> dict[str, Any]:
     return {
         name: jax.ShapeDtypeStruct((lengths[name], *part.shape[1:]), part.dtype) if name in lengths else part
         for name, part in shapes.items()
     }
+
+
+def _lane_eagerly(job: Job, inputs: Inputs, lane: int, options: RunOptions) -> Result:
+    """One lane without compilation, for someone who is debugging."""
+    job, own = on_device((job, take(inputs.make(np.array([lane])), 0)))
+    checked = eqx.tree_at(lambda job: job.model, job, with_checks(as_model(job.model)))
+    with without_debugging(), jax.disable_jit():
+        data, start = full_precision(checked.begin)(own)
+    max_iter = options.max_iter - job.start_counts
+    state, trace = run_eagerly(as_model(job.model), data, start, options.tol, max_iter, options.accelerate)
+    with without_debugging():
+        output = full_precision(job.finish)(data, state)
+    n_iter = state.n_iter + job.start_counts
+    return jax.device_get(
+        Result(output, state.objective, n_iter, state.status, trace[1 - job.start_counts :])
+    )
+
+
+def _run_eagerly(
+    job: Job, inputs: Inputs, options: RunOptions, keep_trace: bool, lengths: dict[str, int] | None
+) -> Result:
+    """What `run_lanes` returns, from one lane after another."""
+    ends = [_lane_eagerly(job, inputs, lane, options) for lane in range(inputs.n_lanes)]
+    longest = max(len(end.trace) for end in ends) if keep_trace else 0
+    stacked = stack(end._replace(trace=widen(end.trace, longest)[:longest]) for end in ends)
+    return shorten(stacked, lengths)
 
 
 def run_lanes(
@@ -198,16 +228,19 @@ def run_lanes(
     inputs = Inputs.of(inputs)
     if delegate := DELEGATE.get():
         return delegate(job, inputs, options, width=width, keep_trace=keep_trace, lengths=lengths)
+    first_inputs = take(inputs.make(np.zeros(1, int)), 0)
+    # jaxem's own models stay compiled whatever is being debugged.
+    is_debugged = (is_jit_disabled() or has_checks()) and Outline.of((job, first_inputs)).text() is None
+    if is_debugged and is_jit_disabled():
+        return _run_eagerly(job, inputs, options, keep_trace, lengths)
     n_lanes = inputs.n_lanes
-    signature = Signature(
-        job, jax.tree.map(lambda x: x[0], inputs.make(np.zeros(1, int))), bool(options.accelerate)
-    )
+    signature = Signature(job, first_inputs, bool(options.accelerate))
     distributed = jax.process_count() > 1 and n_lanes > 1
     lanes = _share(n_lanes, jax.process_index()) if distributed else range(n_lanes)
     size, returned = signature.measure()
     check_precision(returned[1].dtype)  # the objective's
     if lengths:
-        returned = _shorten(returned[0], lengths), *returned[1:]
+        returned = _shorten_shapes(returned[0], lengths), *returned[1:]
     size = size._replace(output=count_bytes(returned))
     plan = settle(len(lanes), size, options.budget, width, lambda plan: signature.programs(plan).need)
     max_iter = np.int32(min(options.max_iter - job.start_counts, 2**31 - 2))
@@ -217,4 +250,8 @@ def run_lanes(
         firsts = range(0, len(lanes), len(plan.devices) * plan.load)
         for_each(lambda first, cancelled: runner.run_chunk(first, cancelled, bar), firsts, plan.threads)
     ends = runner.result(job.start_counts)
-    return _gather(ends, n_lanes) if distributed else ends
+    if distributed:
+        ends = _gather(ends, n_lanes)
+    if is_debugged and (failed := np.flatnonzero(ends.status == Status.NON_FINITE)).size:
+        _lane_eagerly(job, inputs, failed[0], options)  # JAX raises its error at the operation to blame
+    return ends

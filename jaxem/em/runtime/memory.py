@@ -1,36 +1,23 @@
 """Memory budgets, and the refusal of what cannot fit in one."""
 
 import functools
-import os
 import re
-from pathlib import Path
 
 from jaxem.base.devices import card_bytes
+from jaxem.em.runtime.host import usable_memory
 
 # Of the memory that JAX may use on an accelerator, the rest is left to the user's arrays and to gaps between arrays.
 CARD_SHARE = 0.75
-# Assumed where the machine does not say how much memory it has.
-FALLBACK_MEMORY = 8 * 2**30
 _UNITS = {"": 0, "K": 1, "M": 2, "G": 3, "T": 4}
 
 
 @functools.cache
 def _host_memory() -> int:
-    if not hasattr(os, "sysconf"):
-        return FALLBACK_MEMORY
-    import resource  # Windows has neither this nor sysconf
-
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:  # `ulimit -v`
-        total = min(total, cap)
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # not in a container, or in one without a limit
-        return total
+    return usable_memory()
 
 
 def budget_bytes(memory_budget: float | str | None) -> int:
-    """The budget in bytes. The default is half of the machine's memory."""
+    """The budget in bytes. The default is half of the memory that this process may use."""
     if memory_budget is None:
         return _host_memory() // 2
     match = re.fullmatch(r"\s*([\d.]+(?:E\+?\d+)?)\s*([KMGT]?)(I?)B?\s*", str(memory_budget).upper())

@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxem.base.patches import is_patched
+
 _PLAIN = (type(None), bool, int, float, complex, str, np.dtype)
 # Classes that hold none of a user's code. Equinox marks absent fields with one of its own.
 _TRUSTED = ("jaxem", "numpy", "equinox")
@@ -70,10 +72,12 @@ class Outline(NamedTuple):
         return self.structure.unflatten([next(given) if is_array(leaf) else leaf for leaf in self.leaves])
 
     def text(self) -> str | None:
-        """The same words for the same outline in any process; None if it holds any of a user's code.
+        """The same words for the same outline in any process; None if it holds a user's code or a patched model.
 
         That code can change behind the same object, through a global, an attribute or a redefined method.
         """
+        if any(map(is_patched, _models_in(self.structure))):
+            return None
         try:
             return " ".join(_words((self.structure, self.leaves)))
         except _Foreign:
@@ -88,6 +92,14 @@ def _array_word(shape: tuple[int, ...], dtype: Any, weak_type: bool) -> str:
 @functools.lru_cache(_REMEMBERED)
 def _structure_words(structure: Any) -> str:
     return " ".join(_words((structure.node_data(), structure.children())))
+
+
+@functools.lru_cache(_REMEMBERED)
+def _models_in(structure: Any) -> frozenset[type]:
+    """The classes of the models in a pytree. Users patch their methods, and may do so after a first fit."""
+    node = structure.node_data()
+    own = {node[0]} if node and hasattr(node[0], "e_step") else set()
+    return frozenset(own.union(*map(_models_in, structure.children())))
 
 
 def _is_trusted(code: Any) -> bool:

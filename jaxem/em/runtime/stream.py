@@ -1,6 +1,7 @@
 """A stream of separate jobs, on every core or device, with only a few of them in memory."""
 
 import queue
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,8 +10,8 @@ from typing import Any, TypeVar
 import jax
 
 from jaxem.base.devices import local_devices, on_cpu
-from jaxem.base.releases import enable_x64
 from jaxem.em.runtime.plan import count_cores
+from jaxem.em.runtime.threads import with_settings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -28,27 +29,35 @@ def workers() -> list[Any]:
 
 
 def in_order(task: Callable[[T], R], items: Iterable[T], devices: list[Any]) -> Iterator[R]:
-    """`map(task, items)`, with a thread for each of `devices`. If `items` raises, the results so far come first."""
-    return _in_order(task, items, devices, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    """`map(task, items)`, with a thread for each of `devices`. If `items` raises, the results so far come first.
 
-
-def _in_order(task: Callable[[T], R], items: Iterable[T], devices: list[Any], x64: bool) -> Iterator[R]:
+    After an interrupt, or once the iterator is closed, tasks in progress end at their next compiled call.
+    """
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in devices:
         free.put(device)
 
-    def call(item: T) -> R:
+    def on_free_device(item: T) -> R:
         device = free.get()
         try:
-            with enable_x64(x64), jax.default_device(device):
+            with jax.default_device(device):
                 return task(item)
         finally:
             free.put(device)
 
-    if len(devices) == 1:
+    # The settings are those of this call, and not of whoever iterates later.
+    cancelled = threading.Event()
+    return _in_order(with_settings(on_free_device, cancelled), items, len(devices), cancelled)
+
+
+def _in_order(
+    call: Callable[[T], R], items: Iterable[T], threads: int, cancelled: threading.Event
+) -> Iterator[R]:
+    if threads == 1:
         yield from map(call, items)
         return
-    pool, source = ThreadPoolExecutor(len(devices)), iter(items)
+    pool = ThreadPoolExecutor(threads)
+    source = iter(items)
     pending: deque[Future[R]] = deque()
     try:
         while True:
@@ -60,7 +69,8 @@ def _in_order(task: Callable[[T], R], items: Iterable[T], devices: list[Any], x6
                 if isinstance(stop, StopIteration):
                     return
                 raise
-            while pending and (pending[0].done() or len(pending) >= AHEAD * len(devices)):
+            while pending and (pending[0].done() or len(pending) >= AHEAD * threads):
                 yield pending.popleft().result()
     finally:
+        cancelled.set()
         pool.shutdown(wait=False, cancel_futures=True)

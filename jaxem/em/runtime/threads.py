@@ -3,22 +3,40 @@
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
-import jax
-
-from jaxem.base.releases import enable_x64
+from jaxem.base import settings
 
 T = TypeVar("T")
 
+# Only the main thread hears Ctrl-C. It passes that on by setting one of these, each of which ends this thread's work.
+_CANCELLATIONS: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancellations", default=())
 
-def with_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` for another thread, with the precision and the device of this one."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+class Cancelled(BaseException):
+    """Ends work whose result nobody waits for any more. No `except Exception` takes it for a failed fit."""
+
+
+def stop_if_cancelled() -> None:
+    """Raise `Cancelled` if this thread's work is no longer wanted. Every call of a compiled program asks."""
+    for cancelled in _CANCELLATIONS.get():
+        if cancelled.is_set():
+            raise Cancelled
+
+
+def with_settings(function: Callable[..., T], cancelled: threading.Event | None = None) -> Callable[..., T]:
+    """`function` for another thread, with this one's JAX settings. It ends with this one's work, or on `cancelled`."""
+    values = settings.current() | settings.current(("jax_default_device",))
+    cancellations = _CANCELLATIONS.get() if cancelled is None else (*_CANCELLATIONS.get(), cancelled)
 
     def call(*args: Any) -> T:
-        with enable_x64(x64), jax.default_device(device):
-            return function(*args)
+        token = _CANCELLATIONS.set(cancellations)
+        try:
+            with settings.applied(values):
+                return function(*args)
+        finally:
+            _CANCELLATIONS.reset(token)
 
     return call
 
@@ -33,7 +51,8 @@ def for_each(task: Callable[[T, threading.Event], None], items: Iterable[T], thr
         for item in items:
             task(item, cancelled)
         return
-    pool, call = ThreadPoolExecutor(threads), with_settings(task)
+    pool = ThreadPoolExecutor(threads)
+    call = with_settings(task)
     try:
         futures = [pool.submit(call, item, cancelled) for item in items]
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:

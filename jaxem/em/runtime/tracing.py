@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxem.base.numerics import is_traced
+from jaxem.base.settings import without_debugging
 from jaxem.em.runtime.outline import Outline, abstract, arrays_of
 
 # These hold functions for their derivatives only, and their own values are jaxprs.
@@ -38,7 +39,8 @@ class Traced(NamedTuple):
             outputs.append(Outline.of(result))
             return arrays_of(result)
 
-        closed = jax.make_jaxpr(flat)(*arrays_of(args))
+        with without_debugging():
+            closed = jax.make_jaxpr(flat)(*arrays_of(args))
         return cls(closed.jaxpr, list(closed.consts), outputs[-1])
 
     @property
@@ -139,6 +141,9 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         yield name
+        yield repr(
+            equation.ctx
+        )  # settings, such as `threefry_partitionable`, that act only when it is compiled
         yield from atoms([*equation.invars, *equation.outvars])
         yield from parts(sorted(equation.params.items()), name in _WITH_RULES)
     yield from atoms(jaxpr.outvars)

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxem.base.settings import without_debugging
+
 # For CPUs. The older emitters, in one module and with fewer LLVM passes, compile several times as fast as the
 # defaults, and their code runs as fast.
 CPU_OPTIONS = {
@@ -21,7 +23,8 @@ ONE_KERNEL_VERSIONS = {(0, 10)}
 
 def _accepts(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        with without_debugging():
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
