@@ -24,6 +24,13 @@ OF_PROGRAMS = _known(
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
 )
+# These change a replicate's numbers, so a study's folder records them.
+RECORDED = (
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_default_matmul_precision",
+)
 # These make JAX raise an error where a NaN or an infinity arises.
 CHECKS = ("jax_debug_nans", "jax_debug_infs")
 _ALL = (*OF_PROGRAMS, *CHECKS, "jax_disable_jit", *_known("jax_legacy_prng_key"))

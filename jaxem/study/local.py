@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxem.base import settings
 from jaxem.base.devices import local_devices, on_cpu
 from jaxem.em.runtime.plan import count_cores
 from jaxem.em.runtime.threads import for_each
-from jaxem.study import settings
 from jaxem.study.claims import ONCE
 from jaxem.study.grid import Cell
 from jaxem.study.program import HostProgram, Program, make_program

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxem.base import settings
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_count, check_flag, check_runs
 from jaxem.base.types import KeyLike, PathLike
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.em.runtime.progress import Progress
 from jaxem.errors import ConvergenceWarning, FitError, warn
-from jaxem.study import settings
 from jaxem.study.claims import open_claims
 from jaxem.study.draws import shares_state, warn_of_repeats
 from jaxem.study.executors import as_executor

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxem.base import settings
 from jaxem.base.devices import local_devices
 from jaxem.em.runtime.threads import for_each
-from jaxem.study import settings
 from jaxem.study.grid import Cell, groups
 from jaxem.study.program import HostProgram, Program, Study, make_program
 from jaxem.study.rows import Rows, join

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 from jaxem import study
-from jaxem.study import local, settings
+from jaxem.base import settings
+from jaxem.study import local
 from tests.study.test_runner import assert_same, draw
 
 _generator = None

@@ -11,9 +11,9 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from jaxem import study
+from jaxem.base import settings
 from jaxem.base.status import Status
 from jaxem.errors import ConvergenceWarning, FitError
-from jaxem.study import settings
 from jaxem.study.grid import make_cell
 from jaxem.study.program import LaneProgram, Study
 from tests.study.experiments import GRID, least_squares
