@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxem.base import settings
 from jaxem.base.devices import local_devices, on_cpu
 from jaxem.em.runtime.plan import count_cores
 from jaxem.em.runtime.threads import for_each
@@ -142,8 +141,4 @@ def run_here(session: Session, work: Work, deaths: int) -> None:
         for queue in queues:
             drain(queue, device, cancelled)
 
-    def serve_as_caller(device: Any, cancelled: threading.Event) -> None:
-        with settings.applied(study.settings):  # a `with` block of JAX's holds only in its own thread
-            serve(device, cancelled)
-
-    for_each(serve_as_caller, devices, len(devices))
+    for_each(serve, devices, len(devices))

@@ -55,8 +55,7 @@ def compute(call: str, study: Study, cell: Cell, replicates: np.ndarray) -> list
             for index in range(number, len(batches), len(devices)):
                 if cancelled.is_set():
                     return
-                turn = _exclusive(study) if isinstance(program, HostProgram) else contextlib.nullcontext()
-                with turn, settings.applied(study.settings):  # each device has a thread of its own
+                with _exclusive(study) if isinstance(program, HostProgram) else contextlib.nullcontext():
                     blocks[index] = program.run(batches[index], devices[number])
 
         for_each(serve, range(len(devices)), len(devices))
