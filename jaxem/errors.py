@@ -37,7 +37,9 @@ def warn(message: str, category: type[Warning]) -> None:
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxem":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -18,7 +18,8 @@ def find_roots(
     def refine(state: tuple) -> tuple:
         x, low, high, last_step, active, count = state
         excess, slope = function(x)
-        low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
+        low = jnp.where(excess < 0, x, low)
+        high = jnp.where(excess < 0, high, x)
         newton = x - excess / slope
         found = jnp.abs(newton - x) < tol
         # Steps must halve, or Newton's method can hop for ever between the two sides of a steep rise.

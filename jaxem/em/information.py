@@ -58,7 +58,8 @@ def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Floa
 
     # A scan compiles the derivatives once for both points: the estimate, and a Newton step from it.
     _, (information, steady, flat, distance) = jax.lax.scan(examine, vector, length=2)
-    steady, flat = steady[0], flat[0]
+    steady = steady[0]
+    flat = flat[0]
     drift = steady.T @ (information[1] - information[0]) @ steady
     drift, rotation = jnp.linalg.eigh(jnp.where(jnp.isfinite(drift), drift, 0))
 

@@ -93,7 +93,8 @@ class Intervals:
                 term(i if names is None else names[i] for i, names in zip(at, labels, strict=False))
                 for at in np.ndindex(values.shape[1:])
             ]
-            mean, sd = self._reduce(field, lambda v: v.mean(axis=0)), self._reduce(field, _sd)
+            mean = self._reduce(field, lambda v: v.mean(axis=0))
+            sd = self._reduce(field, _sd)
             numbers = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
             columns = {name: np.ravel(value) for name, value in numbers.items()}
             parts.append(pd.DataFrame({"parameter": field, "term": terms, **columns}))

@@ -26,7 +26,8 @@ from jaxem.errors import warn
 # A lane holds about this many arrays as large as its largest: data, centred copies and random bits.
 COPIES = 8
 # Wider batches gain nothing more, and wait longer for their slowest lane.
-_WIDEST_ON_CPU, _WIDEST = 64, 1024
+_WIDEST_ON_CPU = 64
+_WIDEST = 1024
 
 
 def lane_bytes(jaxpr: Any, varying: list[bool]) -> int:
@@ -72,7 +73,8 @@ def trace_lanes(job: Job, n_lanes: int, options: RunOptions, *, keep_trace: bool
 
     def lane(number: Array) -> Result:
         data, params = job.begin(number)
-        params, tol = jax.tree.map(jnp.asarray, params), jnp.asarray(options.tol, float)
+        params = jax.tree.map(jnp.asarray, params)
+        tol = jnp.asarray(options.tol, float)
         state, trace = run_to_end(job.model, data, params, tol, options.max_iter, options.accelerate)
         trace = trace if keep_trace else trace[:0]
         return Result(job.finish(data, state), state.objective, state.n_iter, state.status, trace)

@@ -39,7 +39,9 @@ class Packed(eqx.Module):
         )
 
     def unpack(self) -> Any:
-        leaves, rest, start = [], iter(self.rest), 0
+        leaves = []
+        rest = iter(self.rest)
+        start = 0
         for shape in self.shapes:
             if shape is None or self.vector is None:
                 leaves.append(next(rest))

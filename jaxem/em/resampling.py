@@ -63,7 +63,8 @@ class Replicates(_Ends, Intervals):
         """Percentile limits of one named parameter, or of all of them in the parameters' own structure."""
         return super().interval(field, level)
 
-    table, summary = guarded(Intervals.table), guarded(Intervals.summary)
+    table = guarded(Intervals.table)
+    summary = guarded(Intervals.summary)
 
 
 def run_replicates(
@@ -227,7 +228,10 @@ def resample(
     n_rows: int | None = None,
 ) -> Replicates:
     """What `bootstrap` does, for front doors that have checked their options. Rows after `n_rows` are padding."""
-    n_boot, model, weights, span = check_runs("n_boot", n_boot), check_model(model), None, None
+    n_boot = check_runs("n_boot", n_boot)
+    model = check_model(model)
+    weights = None
+    span = None
     if check_choice("method", method, ("nonparametric", "parametric")) == "parametric":
         require(model, "simulate(data, params, key)", "The parametric bootstrap")
     else:

@@ -103,7 +103,8 @@ def iterate(
     model: DeclaredModel, data: Any, state: State, tol: Array, max_iter: Any, accelerate: bool
 ) -> State:
     """Take one E-step and one M-step. A lane that has stopped keeps its result."""
-    running, point = is_running(state), state.trial.unpack()
+    running = is_running(state)
+    point = state.trial.unpack()
 
     def pack(params: Any) -> Packed:
         return Packed.of(_cast_like(params, point))
@@ -139,14 +140,17 @@ def iterate(
         accepted, (state.trial, objective, plain), (state.best, state.objective, state.fallback)
     )
 
-    cycle, trial, is_tentative = None, plain, jnp.asarray(False)
+    cycle = None
+    trial = plain
+    is_tentative = jnp.asarray(False)
     if state.cycle is not None:
         cycle, extrapolated = squarem.advance(model, state.cycle, point, stepped, sound, accepted)
         trial = choose(cycle.phase == squarem.EXTRAPOLATED, pack(extrapolated), plain)
         trial = choose(cycle.phase == squarem.ORIGIN, fallback, trial)
         is_tentative = cycle.phase >= squarem.EXTRAPOLATED
     elif accelerate and Kind.LEAPING in model.kind:
-        trial, is_tentative = choose(accepted, pack(model.leap(data, stats, point)), fallback), accepted
+        trial = choose(accepted, pack(model.leap(data, stats, point)), fallback)
+        is_tentative = accepted
 
     small = highest - state.checkpoint < tol
     small_gains = jnp.where(judged, jnp.where(small, state.small_gains + 1, 0), state.small_gains)

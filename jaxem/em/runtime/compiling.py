@@ -58,7 +58,8 @@ class Target(NamedTuple):
 
     def lower(self, function: Callable[..., list[Any]], *shapes: list[Any], donate: Any = ()) -> Any:
         """Lower a function of lists of arrays. The first list is shared, and the devices split the others."""
-        platform, by_lane = self.devices[0].platform, self.sharding("lanes")
+        platform = self.devices[0].platform
+        by_lane = self.sharding("lanes")
         function = unsplit(function, platform)
         shardings = (self.sharding(), *[by_lane] * (len(shapes) - 1))
         if len(self.devices) > 1:  # each device loops over its own lanes, and none waits on a collective
@@ -80,7 +81,8 @@ class Executable:
     """A compiled function of lists of arrays, which can be pickled."""
 
     def __init__(self, compiled: Any, devices: tuple[Any, ...]) -> None:
-        self.compiled, self._devices = compiled, devices
+        self.compiled = compiled
+        self._devices = devices
 
     def __call__(self, *arrays: list[Any]) -> Any:
         stop_if_cancelled()
@@ -98,7 +100,8 @@ class Executable:
         code, *trees = serialize_executable.serialize(self.compiled)
         # Containers of zeros pickle in any release of JAX, and their structures need not.
         trees = [tree.unflatten([0] * tree.num_leaves) for tree in trees]
-        platform, ids = self._devices[0].platform, [device.id for device in self._devices]
+        platform = self._devices[0].platform
+        ids = [device.id for device in self._devices]
         return _load, (code, trees, platform, ids, platform != "cpu" or b"lapack_" in code)
 
 
@@ -149,23 +152,24 @@ class Compiled(NamedTuple):
 
     def bind(self, *args: Any, **keywords: Any) -> Callable[..., Any]:
         """The program for arguments of this outline, to call many times without looking it up again."""
-        call, target = (self.function, args, keywords), Target(local_devices()[:1])
+        call = (self.function, args, keywords)
+        target = Target(local_devices()[:1])
 
         def compile_own() -> tuple[Executable, Any]:
-            traced, shapes = Traced.of(_call, *without_values(call)), without_values(arrays_of(call))
+            traced = Traced.of(_call, *without_values(call))
+            shapes = without_values(arrays_of(call))
             lowered = target.lower(lambda arrays: traced.flat(*traced.consts, *arrays), shapes)
             return Executable(lowered.compile(), target.devices), traced.shapes
 
         if name := Outline.of(call).text():
             program, shapes = remember(("own", name, target), compile_own, stored=True)
-            output, consts = Outline.of(shapes), []
+            output = Outline.of(shapes)
+            consts = []
         else:
             traced = Traced.of(_call, *without_values(call))
-            program, output, consts = (
-                program_for(traced, arrays_of(call), target),
-                traced.output,
-                traced.consts,
-            )
+            program = program_for(traced, arrays_of(call), target)
+            output = traced.output
+            consts = traced.consts
 
         def run(*args: Any, **keywords: Any) -> Any:
             return output.fill(

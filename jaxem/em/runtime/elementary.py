@@ -41,7 +41,8 @@ def times_exp(factor: Array, x: Array) -> Array:
 
     It ends in a division, which XLA computes once. Cheaper steps it would repeat for each use of the result.
     """
-    info, degree = jnp.finfo(x.dtype), _PADE_DEGREE[x.dtype.itemsize]
+    info = jnp.finfo(x.dtype)
+    degree = _PADE_DEGREE[x.dtype.itemsize]
     lowest = math.log(info.tiny)
     x = jnp.where(x < lowest, lowest, x)
     twos = jax.lax.round(x * (1 / math.log(2)), jax.lax.RoundingMethod.TO_NEAREST_EVEN)

@@ -81,7 +81,8 @@ def _on_host(job: Job) -> tuple[Any, Any]:
 
 
 def _run_merged(requests: list[_Request]) -> list[Result]:
-    first, jobs = requests[0], [_on_host(request.job) for request in requests]
+    first = requests[0]
+    jobs = [_on_host(request.job) for request in requests]
     edges = np.cumsum([0, *(request.inputs.n_lanes for request in requests)])
 
     def one(lane: int) -> Any:

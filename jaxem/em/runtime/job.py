@@ -39,7 +39,8 @@ class OwnData(eqx.Module):
     def split(cls, job: Job, data: Any) -> "OwnData":
         shared = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(job))}
         leaves, structure = jax.tree.flatten(data)
-        arrays, sources = [], []
+        arrays = []
+        sources = []
         for leaf in leaves:
             if not is_array(leaf):
                 sources.append(("value", leaf))

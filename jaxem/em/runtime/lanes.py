@@ -71,7 +71,11 @@ class _Runner:
         returned: Any,
         trace: bool,
     ) -> None:
-        self.inputs, self.lanes, self.plan, self.limits, self.keep_trace = inputs, lanes, plan, limits, trace
+        self.inputs = inputs
+        self.lanes = lanes
+        self.plan = plan
+        self.limits = limits
+        self.keep_trace = trace
         self.programs = signature.programs(plan)
         self.shared = Target(plan.devices).place(signature.shared)
         self.returned = jax.tree.map(lambda leaf: np.empty((len(lanes), *leaf.shape), leaf.dtype), returned)
@@ -98,7 +102,8 @@ class _Runner:
         return [x.reshape(len(rows) * self.plan.chunk, *x.shape[2:]) for x in by_device]
 
     def run_chunk(self, first: int, cancelled: threading.Event, progress: Progress) -> None:
-        n_devices, full = len(self.plan.devices), self.plan.widths[0]
+        n_devices = len(self.plan.devices)
+        full = self.plan.widths[0]
         count = min(n_devices * self.plan.load, len(self.lanes) - first)
         n_batches = np.int32(math.ceil(count / (n_devices * full)))
         # Lanes are dealt to the devices in turn. The last one also fills up its batch, where nobody waits for it.
@@ -108,7 +113,8 @@ class _Runner:
             [*self.shared, n_batches], self._inputs(np.minimum(rows, first + count - 1))
         )
         jax.block_until_ready(state)
-        running, n_iter = real.copy(), np.full(rows.shape, -1)
+        running = real.copy()
+        n_iter = np.full(rows.shape, -1)
         while running.any():
             if cancelled.is_set():
                 return
@@ -129,7 +135,8 @@ class _Runner:
                 lane, tick = np.nonzero(running[at][:, None] & (np.arange(LONGEST_ROUND) < taken[:, None]))
                 self.pieces.append((rows[at][lane], n_iter[at][lane] + 1 + tick, trace[lane, tick]))
             stopped = running[at] & (status != Status.RUNNING)
-            n_iter[at], running[at] = counts, running[at] & ~stopped
+            n_iter[at] = counts
+            running[at] = running[at] & ~stopped
             progress.update(int(stopped.sum()), f"iteration {counts.max()}")
         returned = self.programs.finish([*self.shared, n_batches], own, state)
         for whole, part in zip(jax.tree.leaves(self.returned), returned, strict=True):

@@ -26,9 +26,11 @@ def _in_pieces(equation: Any) -> Any:
     if equation.primitive.name not in OPERATIONS:
         return equation
     operands = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-    batch, sides = operands[0].shape[:-2], [operand.shape[-2:] for operand in operands]
+    batch = operands[0].shape[:-2]
+    sides = [operand.shape[-2:] for operand in operands]
     cost = OPERATIONS[equation.primitive.name] * max(m * n * max(m, n) for m, n in sides)
-    count, most = math.prod(batch), max(1, (SPLIT_FROM - 1) // max(cost, 1))
+    count = math.prod(batch)
+    most = max(1, (SPLIT_FROM - 1) // max(cost, 1))
     if count <= most:
         return equation
     pieces = -(-count // most)

@@ -20,7 +20,8 @@ KEPT_BY_HOST = 2
 # The last lanes of a chunk run in a batch this many times narrower.
 TAIL_RATIO = 4
 # A narrower batch is a second compilation. It pays only when a full one has more lanes and bytes than this.
-TAIL_WORTH_LANES, TAIL_WORTH_BYTES = 16, 2**20
+TAIL_WORTH_LANES = 16
+TAIL_WORTH_BYTES = 2**20
 # A second thread pays only when each has this much to work on.
 THREAD_WORTH_BYTES = 2**18
 
@@ -71,7 +72,8 @@ class Only(int):
 
 def _workers(n_lanes: int, size: Footprint, budget: int, remedy: str) -> tuple[tuple[Any, ...], int, int]:
     """The devices, the threads on each, and the bytes that a thread may take beyond the shared data."""
-    results, data = n_lanes * size.output, f"{format_bytes(size.shared)} of data"
+    results = n_lanes * size.output
+    data = f"{format_bytes(size.shared)} of data"
     kept = f"{format_bytes(results)} for the results of {n_lanes:,} runs"
     one = f"{format_bytes(size.active)} for one run in progress"
     if card_bytes() is not None:
@@ -80,7 +82,8 @@ def _workers(n_lanes: int, size: Footprint, budget: int, remedy: str) -> tuple[t
         return local_devices()[:n_lanes], 1, device_budget(budget) - size.shared
     check_fits(size.shared + results + size.active, budget, f"{data}, {kept} and {one}", remedy)
     devices = local_devices()[: min(n_lanes, (budget - results) // (size.shared + size.active))]
-    room, threads = budget - results - len(devices) * size.shared, 1
+    room = budget - results - len(devices) * size.shared
+    threads = 1
     if len(devices) == 1:
         worth = n_lanes * size.active // THREAD_WORTH_BYTES
         threads = max(1, min(count_cores(), n_lanes, room // size.active, worth))
@@ -92,7 +95,9 @@ def make_plan(
 ) -> Plan:
     """Fit `n_lanes` into the budget. `width` is the batch that suits the job on a CPU, if it knows."""
     devices, threads, room = _workers(n_lanes, size, budget, remedy)
-    share, active, on_cpu = _ceil(n_lanes, threads * len(devices)), size.active, card_bytes() is None
+    share = _ceil(n_lanes, threads * len(devices))
+    active = size.active
+    on_cpu = card_bytes() is None
 
     widest = room // active
     if on_cpu:

@@ -95,7 +95,9 @@ class Signature:
         """The memory that the job needs and the shapes that a lane returns, found without running anything."""
 
         def find() -> tuple[Footprint, Any]:
-            (own, state), returned, model = self._lane.begin.shapes, self._lane.finish.shapes, self._job.model
+            own, state = self._lane.begin.shapes
+            returned = self._lane.finish.shapes
+            model = self._job.model
             data = own.join(self._job)
             workspace = int(as_model(model).workspace(data))
             resident = count_bytes((self._inputs, own, state, returned))
@@ -112,7 +114,8 @@ class Signature:
     def _bind(self, shared: list[Any]) -> list[Callable[..., Any]]:
         """Each of a lane's three functions, with the job and the consts filled in."""
         count = len(arrays_of(self._job))
-        job, given = shared[:count], iter(shared[count:])
+        job = shared[:count]
+        given = iter(shared[count:])
         consts = [[next(given) for _ in t.consts] if self._text is None else t.consts for t in self._lane]
         return [functools.partial(traced, own, job) for traced, own in zip(self._lane, consts, strict=True)]
 
@@ -138,11 +141,10 @@ class Signature:
         def finish(shared: list[Any], own: list[Any], state: list[Any]) -> Any:
             return arrays_of(_over_chunk(self._bind(shared[:-1])[2], plan, shared[-1], own, state))
 
-        shared, limits = without_values(self.shared), _limits()
-        counted, chunk = (
-            [*shared, limits.iterations],
-            [stacked(x, plan.chunk) for x in self._lane.begin.shapes],
-        )
+        shared = without_values(self.shared)
+        limits = _limits()
+        counted = [*shared, limits.iterations]
+        chunk = [stacked(x, plan.chunk) for x in self._lane.begin.shapes]
         with ThreadPoolExecutor(
             count_cores()
         ) as pool:  # XLA compiles one program while Python lowers the next
@@ -187,7 +189,8 @@ def _over_chunk(function: Callable[..., Any], plan: Plan, n_batches: Array, *bat
 
 def _put_back(chunk: step.State, slots: Array, batch: step.State) -> step.State:
     matches = jnp.arange(len(chunk.status), dtype=slots.dtype)[:, None] == slots[None]
-    taken, source = matches.any(axis=1), jnp.where(matches, jnp.arange(len(slots))[None], 0).sum(axis=1)
+    taken = matches.any(axis=1)
+    source = jnp.where(matches, jnp.arange(len(slots))[None], 0).sum(axis=1)
 
     def put(all_: Array, some: Array) -> Array:
         # A scatter compiles to a loop of its own, which a value for each lane does not need.
@@ -200,7 +203,8 @@ def _advance(
     iterate: Callable[..., step.State], limits: Round, own: OwnData, chunk: step.State, slots: Array
 ) -> tuple[step.State, tuple[Array, Array, Array]]:
     """Run the lanes at `slots` for one round. Returns the chunk, and their traces, counts and statuses."""
-    width, whole = len(slots), len(slots) == len(chunk.status)
+    width = len(slots)
+    whole = len(slots) == len(chunk.status)
     own, state = (own, chunk) if whole else jax.tree.map(lambda leaf: leaf[slots], (own, chunk))
 
     def goes_on(carry: tuple[Array, step.State, Array]) -> Array:

@@ -18,8 +18,11 @@ class Progress:
     def __init__(self, total: int | None, show: bool | None, unit: str = "run") -> None:
         if show is None:
             show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._total, self._show, self._unit = total, check_flag("progress", show), unit
-        self._done, self._bar = 0, None
+        self._total = total
+        self._show = check_flag("progress", show)
+        self._unit = unit
+        self._done = 0
+        self._bar = None
         self._began = time.monotonic()
         self._lock = threading.Lock()
 

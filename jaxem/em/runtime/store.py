@@ -113,7 +113,8 @@ def read(key: str) -> Any:
         with open(path, "rb") as file:
             if os.name == "posix" and not _is_private(os.fstat(file.fileno())):
                 return None
-            checksum, content = file.read(hashlib.sha256().digest_size), file.read()
+            checksum = file.read(hashlib.sha256().digest_size)
+            content = file.read()
         value = pickle.loads(content) if checksum == _checksum(path, content) else None
     except Exception:  # absent, or refused by this XLA, each with an exception of its own
         return None

@@ -32,7 +32,8 @@ class Traced(NamedTuple):
     @classmethod
     def of(cls, function: Callable[..., Any], *args: Any) -> "Traced":
         """Trace `function` afresh, on arguments whose arrays may be abstract."""
-        arguments, outputs = Outline.of(args), []
+        arguments = Outline.of(args)
+        outputs = []
 
         def flat(*arrays: Any) -> list[Any]:
             result = function(*arguments.fill(arrays))
