@@ -113,7 +113,7 @@ def cards(count: int, *, run: bool = True) -> Iterator[Ledger]:
         return plan
 
     with (
-        mock.patch.object(devices, "_card_bytes", lambda _: LIMIT),
+        mock.patch.object(devices, "_memory_limit", lambda _: LIMIT),
         mock.patch.object(Target, "lower", lower_both),
         mock.patch.object(lanes, "settle", watch),
         jax.default_device(jax.devices()[0] if count == 1 else None),

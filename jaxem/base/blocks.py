@@ -6,11 +6,11 @@ that hold data.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxem.base.devices import on_cpu
 
@@ -32,22 +32,22 @@ class Blocks(NamedTuple):
 
     length: int
     size: int
-    used: Any = None
+    used: int | Array | None = None
 
     @classmethod
-    def of(cls, length: int, used: Any = None, at_least: int = 1) -> "Blocks":
+    def of(cls, length: int, used: int | Array | None = None, at_least: int = 1) -> "Blocks":
         """The largest blocks that suit the device. A CPU takes `at_least` so many, to skip more of the padding."""
         count = max(math.ceil(length / largest_block()), at_least if on_cpu() else 1)
         # A loop of unknown length would make an accelerator wait for the host at every block.
         return cls(length, math.ceil(length / count), used if on_cpu() else None)
 
-    def sum(self, function: Callable[..., Any], *arrays: Array) -> Any:
+    def sum(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
         """The sum of `function` over blocks of the arrays. The last array holds weights, and 0 must add nothing."""
         if self.size == self.length:
             return function(*arrays)
 
         @jax.checkpoint  # derivatives would otherwise keep every block's temporaries
-        def visit(first: Array) -> Any:
+        def visit(first: Array) -> PyTree:
             start, (*blocks, weights) = self._cut(first, arrays)
             fresh = start + jnp.arange(self.size, dtype=start.dtype) >= first
             return function(*blocks, jnp.where(fresh, weights, 0))
@@ -56,7 +56,7 @@ class Blocks(NamedTuple):
         if self.length <= _FEW_BLOCKS * self.size:
             return self._loop(lambda first, total: jax.tree.map(jnp.add, total, visit(first)), zeros)
 
-        def add(first: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def add(first: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             # Kahan's summation: over a thousand blocks float32 would lose the gains that decide convergence.
             total, lost = carry
             term = jax.tree.map(jnp.subtract, visit(first), lost)
@@ -80,7 +80,7 @@ class Blocks(NamedTuple):
         start = jnp.minimum(first, self.length - self.size)  # the last block overlaps the one before
         return start, [jax.lax.dynamic_slice_in_dim(array, start, self.size, axis=-1) for array in arrays]
 
-    def _loop(self, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+    def _loop(self, step: Callable[[Array, PyTree], PyTree], carry: PyTree) -> PyTree:
         if self.used is None:
             firsts = jnp.arange(0, self.length, self.size, jnp.int32)
             return jax.lax.scan(lambda carry, first: (step(first, carry), None), carry, firsts)[0]

@@ -2,12 +2,13 @@
 
 import os
 import sys
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxem.base.releases import has_started
+from jaxem.base.types import Device
 
 # The processes that had started JAX when they forked this one, or an ancestor of it.
 _forked_from: set[int] = set()
@@ -32,7 +33,7 @@ def refuse_fork() -> None:
         )
 
 
-def local_devices() -> tuple[Any, ...]:
+def local_devices() -> tuple[Device, ...]:
     """This process's devices, or the one that the user made JAX's default."""
     refuse_fork()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -41,19 +42,19 @@ def local_devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
-def _card_bytes(device: Any) -> int | None:
+def _memory_limit(device: Device) -> int | None:
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", sys.maxsize)
 
 
-def card_bytes() -> int | None:
+def accelerator_bytes() -> int | None:
     """The memory that JAX may use on the smallest of the accelerators; None on a CPU."""
-    sizes = [_card_bytes(device) for device in local_devices()]
+    sizes = [_memory_limit(device) for device in local_devices()]
     return None if sizes[0] is None else min(size for size in sizes if size is not None)
 
 
 def on_cpu() -> bool:
     """Whether a call made now runs on a CPU."""
-    return _card_bytes(local_devices()[0]) is None
+    return _memory_limit(local_devices()[0]) is None
 
 
 def on_tpu() -> bool:
@@ -61,7 +62,7 @@ def on_tpu() -> bool:
     return local_devices()[0].platform == "tpu"
 
 
-def check_precision(dtype: Any) -> None:
+def check_precision(dtype: DTypeLike) -> None:
     """Refuse float64 on a TPU, whose compiler would fail later with a message about its own insides."""
     if dtype == np.float64 and on_tpu():
         raise ValueError(

@@ -63,7 +63,7 @@ CATEGORY_ADVICE = (
 )
 
 
-def listed(names: Iterable[Any]) -> str:
+def listed(names: Iterable[object]) -> str:
     """Quote the first few names and count the rest."""
     names = list(names)
     shown = ", ".join(quoted(name) for name in names[:_MAX_LISTED])
@@ -76,7 +76,7 @@ def quoted(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def suggestion(name: Any, names: Iterable[Any]) -> str:
+def suggestion(name: object, names: Iterable[object]) -> str:
     """A sentence that offers the nearest of `names`, or nothing if none is near."""
     texts = {text.casefold(): text for text in names if isinstance(text, str)}
     close = difflib.get_close_matches(name.casefold(), texts, 1) if isinstance(name, str) else []
@@ -102,7 +102,7 @@ def is_number(text: str) -> bool:
     return True
 
 
-def explain_text(cells: Sequence[Any], column_name: str | None) -> tuple[int, str]:
+def explain_text(cells: Sequence[object], column_name: str | None) -> tuple[int, str]:
     """Pick the most telling text cell of a column, and say what probably made it text.
 
     Returns:

@@ -8,9 +8,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxem.base.devices import refuse_fork
+from jaxem.base.types import AnyArray
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,7 +35,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def as_key(key: Any) -> PRNGKeyArray:
+def as_key(key: object) -> PRNGKeyArray:
     """A typed Threefry key from an int, a typed key of any kind or a raw `PRNGKey`.
 
     JAX's other kinds draw a whole batch from its first key, so a lane's numbers would depend on its neighbours.
@@ -61,26 +62,26 @@ def as_key(key: Any) -> PRNGKeyArray:
 def _from_words(words: Array) -> PRNGKeyArray:
     """A Threefry key that depends on all of another key's 32-bit words."""
     words = words.ravel()
-    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl=THREEFRY)
+    key = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl=THREEFRY)
     return functools.reduce(jax.random.fold_in, words[2:], key)
 
 
-def host_generator(key: Any, *lane: int) -> np.random.Generator:
+def host_generator(key: object, *lane: int) -> np.random.Generator:
     """A NumPy generator that depends only on a key and the lane, so chunks cannot change a draw."""
     return np.random.default_rng([*np.asarray(jax.random.key_data(as_key(key))).tolist(), *lane])
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is being traced, as under a user's `jit` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # type: ignore[attr-defined]
 
 
-def choose(condition: Any, if_true: T, if_false: T) -> T:
+def choose(condition: Bool[AnyArray, "..."], if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def has_nan(tree: Any) -> Bool[Array, ""]:
+def has_nan(tree: PyTree) -> Bool[Array, ""]:
     """Whether any floating-point leaf holds a NaN. Infinities pass: the log of a zero weight is one."""
     found = jnp.asarray(False)
     for leaf in jax.tree.leaves(tree):
@@ -89,7 +90,7 @@ def has_nan(tree: Any) -> Bool[Array, ""]:
     return found
 
 
-def count_bytes(tree: Any) -> int:
+def count_bytes(tree: PyTree) -> int:
     """The size of a pytree's arrays, real or abstract."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)

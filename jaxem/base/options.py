@@ -26,14 +26,14 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return count
 
 
-def check_runs(name: str, value: Any, minimum: int = 1) -> int:
+def check_runs(name: str, value: object, minimum: int = 1) -> int:
     """Return a number of starts, replicates or draws, refusing one that no machine would finish."""
     if (count := check_count(name, value, minimum)) > MOST_RUNS:
         raise ValueError(f"{name} must be at most {MOST_RUNS:,}, got {count:,}. Ask for fewer a call.")
     return count
 
 
-def check_choice(name: str, value: Any, choices: Iterable[T]) -> T:
+def check_choice(name: str, value: object, choices: Iterable[T]) -> T:
     """Return the member of `choices` that equals `value`."""
     choices = tuple(choices)
     if getattr(value, "ndim", 0) == 0:
@@ -44,19 +44,19 @@ def check_choice(name: str, value: Any, choices: Iterable[T]) -> T:
     raise ValueError(f"{name} must be one of {listing}; got {_show(value)}.{suggestion(value, choices)}")
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     """Return `value` as a bool, refusing what is merely truthy, such as "no"."""
     if not _is_flag(value):
         raise TypeError(f"{name} must be True or False, got {_show(value)}.")
     return bool(value)
 
 
-def check_switch(name: str, value: Any) -> bool:
+def check_switch(name: str, value: object) -> bool:
     """As `check_flag`, where None, 0 and 1 are taken too."""
     return bool(value) if value in (None, 0, 1) else check_flag(name, value)
 
 
-def check_positive(name: str, value: Any) -> float:
+def check_positive(name: str, value: object) -> float:
     """Return `value` as a finite float above 0."""
     number = _as_number(name, value)
     if not 0 < number < math.inf:
@@ -64,7 +64,7 @@ def check_positive(name: str, value: Any) -> float:
     return number
 
 
-def check_nonnegative(name: str, value: Any) -> float:
+def check_nonnegative(name: str, value: object) -> float:
     """Return `value` as a finite float of at least 0."""
     number = _as_number(name, value)
     if not 0 <= number < math.inf:
@@ -72,7 +72,7 @@ def check_nonnegative(name: str, value: Any) -> float:
     return number
 
 
-def check_level(name: str, value: Any) -> float:
+def check_level(name: str, value: object) -> float:
     """Return `value` as a float strictly between 0 and 1."""
     number = _as_number(name, value)
     if not 0 < number < 1:
@@ -81,7 +81,7 @@ def check_level(name: str, value: Any) -> float:
     return number
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     return getattr(getattr(value, "dtype", None), "kind", "")
 
 

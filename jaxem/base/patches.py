@@ -5,6 +5,7 @@ jaxem's own programs are known by the names of its classes and functions, and a 
 
 import inspect
 import sys
+from types import ModuleType
 from typing import Any, NamedTuple
 
 # The kinds of value that a patch can replace. Lists, dictionaries and the like change in ordinary use.
@@ -23,7 +24,7 @@ class Patch(NamedTuple):
     value: int
 
 
-def _is_code_or_constant(value: Any) -> bool:
+def _is_code_or_constant(value: object) -> bool:
     return callable(value) or isinstance(value, _CONSTANTS) or hasattr(type(value), "__get__")
 
 
@@ -46,7 +47,7 @@ def forget(module: str) -> None:
     _originals.pop(sys.modules.get(module), None)
 
 
-def _changes(owner: Any) -> list[Patch]:
+def _changes(owner: type | ModuleType) -> list[Patch]:
     original = _originals.get(owner)
     if original is None:
         return []

@@ -1,11 +1,14 @@
 """Centring and scaling of columns. JAX arrays are traced, and NumPy arrays are worked on in float64."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
+
+from jaxem.base.types import AnyArray
 
 
-def centre(values: Any, weights: Any, *, overwrite: bool = False) -> tuple[Any, Any]:
+def centre(
+    values: Float[AnyArray, "n d"], weights: Float[AnyArray, " n"], *, overwrite: bool = False
+) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, " d"]]:
     """Columns less their weighted means, and those means.
 
     One row is taken out first, which makes a constant column exactly 0 and keeps digits under a large mean.
@@ -21,7 +24,9 @@ def centre(values: Any, weights: Any, *, overwrite: bool = False) -> tuple[Any, 
     return centred, origin[0] + shift
 
 
-def standardise(values: Any, weights: Any, *, common_scale: bool = False) -> tuple[Any, Any, Any]:
+def standardise(
+    values: Float[AnyArray, "n d"], weights: Float[AnyArray, " n"], *, common_scale: bool = False
+) -> tuple[Float[AnyArray, "n d"], Float[AnyArray, " d"], Float[AnyArray, " d"]]:
     """Columns of mean 0 and variance 1, then their centres and scales. A constant column has the scale 1.
 
     With `common_scale` only the mean of the variances is 1.

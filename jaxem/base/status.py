@@ -1,9 +1,11 @@
 """Why a run stopped."""
 
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxem.base.types import AnyArray
 
 
 class Status(IntEnum):
@@ -38,17 +40,17 @@ class NamedCode(np.int32):
     __str__ = __repr__ = __format__
 
 
-def is_sound(codes: Any) -> Any:
+def is_sound(codes: Int[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
     """Whether each run ended with parameters worth using, converged or not."""
     return (codes == int(Status.CONVERGED)) | (codes == int(Status.MAX_ITER))
 
 
-def status_names(codes: Any) -> np.ndarray:
+def status_names(codes: Int[AnyArray, "..."]) -> np.ndarray:
     """The lower-case name of each code."""
     return np.array([str(status) for status in Status])[np.asarray(codes)]
 
 
-def count_statuses(codes: Any) -> str:
+def count_statuses(codes: Int[AnyArray, "..."]) -> str:
     """A tally for messages, such as `3 non_finite, 1 degenerate`."""
     names, counts = np.unique(status_names(codes), return_counts=True)
     return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))

@@ -1,11 +1,13 @@
 """How results print: brief values, one-line reprs and summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxem.base.status import Status, count_statuses
+from jaxem.base.types import AnyArray
 
 # A summary should fit on one screen.
 _SUMMARY_ROWS = 20
@@ -20,25 +22,26 @@ class Summary(str):
         return str(self)
 
 
-def tally(status: Any) -> Summary:
+def tally(status: Int[AnyArray, "..."]) -> Summary:
     """How many runs ended with each status."""
     return Summary(count_statuses(status))
 
 
-def one_line(title: str, facts: dict[str, Any]) -> str:
+def one_line(title: str, facts: Mapping[str, object]) -> str:
     """The facts as a repr."""
     return f"{title}({', '.join(f'{name}={brief(value)}' for name, value in facts.items())})"
 
 
-def summarise(title: str, facts: dict[str, Any], table: Any, before: Sequence[Any] = ()) -> Summary:
-    """The facts, one a line, above the top of a data frame, with those of lesser frames `before` it."""
+def summarise(title: str, facts: Mapping[str, object], table: Any, before: Sequence[Any] = ()) -> Summary:
+    """The facts, one a line, above the top of a data frame, with the tops of the frames in `before` between them."""
     width = max(map(len, facts), default=0)
     lines = [title, *(f"  {name:<{width}}  {brief(value)}" for name, value in facts.items())]
     for frame in (*before, table):
         if len(frame):
             lines += ["", frame.head(_SUMMARY_ROWS).to_string(index=False, float_format="{:.4g}".format)]
         if len(frame) > _SUMMARY_ROWS:
-            lines.append(f"... and {len(frame) - _SUMMARY_ROWS} more rows{' in table()' * (frame is table)}")
+            where = " in table()" if frame is table else ""
+            lines.append(f"... and {len(frame) - _SUMMARY_ROWS} more rows{where}")
     return Summary("\n".join(lines))
 
 

@@ -38,3 +38,7 @@ FloatOrArray: TypeAlias = float | np.ndarray
 
 AnyArray: TypeAlias = Any
 """NumPy's on the host and JAX's in a step, as a model's parameters are. Give its shape: `Float[AnyArray, "k d"]`."""
+
+# JAX publishes no types for its classes of these names.
+Device: TypeAlias = Any
+PyTreeDef: TypeAlias = Any

@@ -22,6 +22,8 @@ ACCEPTED_RESIDUAL = 0.4
 STALLED = 0.9
 
 Vector = Float[Array, " n"]
+# The cycles taken, the solution, its residual, and the length of the residual before the last cycle.
+_Progress = tuple[int, Vector, Vector, Float[Array, ""]]
 
 
 class _Cycle(NamedTuple):
@@ -42,12 +44,12 @@ def gmres(product: Callable[[Vector], Vector], target: Vector) -> Vector:
     initial = jnp.linalg.norm(target)
     aim = eps**AIMED_RESIDUAL * initial
 
-    def goes_on(carry: tuple[Array, ...]) -> Array:
+    def goes_on(carry: _Progress) -> Array:
         count, _, residual, previous = carry
         length = jnp.linalg.norm(residual)
         return (count < MOST_CYCLES) & (length > aim) & (length < STALLED * previous)
 
-    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def restart(carry: _Progress) -> _Progress:
         count, x, residual, _ = carry
         x = x + _cycle(product, residual, aim)
         return count + 1, x, target - product(x), jnp.linalg.norm(residual)

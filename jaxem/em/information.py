@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxem.base.numerics import count_bytes, full_precision, is_traced
+from jaxem.base.types import AnyArray
 from jaxem.em.protocol import WORKSPACE_PER_DATA, Model, as_model, check_model, flatten_free
 from jaxem.em.result import named_leaves
 from jaxem.em.runtime.compiling import compiled
@@ -29,7 +30,9 @@ FURTHEST = 1.0
 
 
 @full_precision
-def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Float[Array, ""]]:
+def delta_method(
+    model: Any, data: PyTree, params: PyTree, of: Callable[[PyTree, PyTree], PyTree] | None
+) -> tuple[PyTree, Float[Array, ""]]:
     """The standard errors, NaN where undefined, and the distance in standard errors to a stationary point."""
     model = as_model(model)
     vector, restore = flatten_free(model, params)
@@ -42,7 +45,7 @@ def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Floa
     # The logarithm of an exact 0 has no derivatives; that of a negligible number does.
     vector = jnp.where(jnp.isinf(vector), -2 * np.log(limits.eps) * jnp.sign(vector), vector)
 
-    def reported(vector: Array) -> Any:
+    def reported(vector: Array) -> PyTree:
         return eqx.filter(restore(vector) if of is None else of(data, restore(vector)), eqx.is_inexact_array)
 
     score = jax.grad(lambda vector: model.e_step(data, restore(vector))[1])
@@ -52,22 +55,27 @@ def delta_method(model: Any, data: Any, params: Any, of: Any) -> tuple[Any, Floa
         gradient, along = jax.linearize(score, point)
         basis = jnp.eye(point.size, dtype=point.dtype)
         information = -jax.lax.map(along, basis, batch_size=min(batch, point.size))
-        steady, flat = _directions(information)
-        pull = gradient @ steady
-        return point + steady @ pull, (information, steady, flat, jnp.linalg.norm(pull))
+        inverse_root, flat = _directions(information)
+        scaled_gradient = gradient @ inverse_root  # in standard errors
+        return point + inverse_root @ scaled_gradient, (
+            information,
+            inverse_root,
+            flat,
+            jnp.linalg.norm(scaled_gradient),
+        )
 
     # A scan compiles the derivatives once for both points: the estimate, and a Newton step from it.
-    _, (information, steady, flat, distance) = jax.lax.scan(examine, vector, length=2)
-    steady = steady[0]
+    _, (information, inverse_root, flat, distance) = jax.lax.scan(examine, vector, length=2)
+    inverse_root = inverse_root[0]
     flat = flat[0]
-    drift = steady.T @ (information[1] - information[0]) @ steady
+    drift = inverse_root.T @ (information[1] - information[0]) @ inverse_root
     drift, rotation = jnp.linalg.eigh(jnp.where(jnp.isfinite(drift), drift, 0))
 
-    # A probability that has rounded to 1 no longer shows that it depends on its logit, so that is drawn back.
+    # A probability that has rounded to 1 no longer shows that it depends on its logit, so the logit is clipped.
     limit = -np.log(limits.eps) / 2
     unsaturated = jnp.where(jnp.diag(information[0]) == 0, jnp.clip(vector, -limit, limit), vector)
     jacobian = jax.jacfwd(lambda vector: ravel_pytree(reported(vector))[0])(unsaturated)
-    parts = (jacobian @ steady @ rotation) ** 2
+    parts = (jacobian @ inverse_root @ rotation) ** 2
     variance = parts.sum(axis=1)
     doubtful = parts @ (jnp.abs(drift) > CURVATURE_DRIFT).astype(parts.dtype)
     doubtful += jnp.sum((jacobian @ flat) ** 2, axis=1)
@@ -89,7 +97,7 @@ def _directions(information: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], 
     return jnp.where(curved, axes * jax.lax.rsqrt(jnp.abs(curvature)), 0), jnp.where(curved, 0, axes)
 
 
-def report(errors: Any, distance: Any, *, constrained: bool = True) -> None:
+def report(errors: PyTree, distance: Float[AnyArray, "..."], *, constrained: bool = True) -> None:
     """Refuse parameters that are no maximum, and warn about errors that are undefined."""
     if np.max(distance) > FURTHEST:
         remedy = (
@@ -117,8 +125,8 @@ def report(errors: Any, distance: Any, *, constrained: bool = True) -> None:
 
 
 def standard_errors(
-    model: Model, data: Any, params: Any, *, of: Callable[[Any, Any], Any] | None = None
-) -> Any:
+    model: Model, data: PyTree, params: PyTree, *, of: Callable[[PyTree, PyTree], PyTree] | None = None
+) -> PyTree:
     """Standard errors at a maximum of the likelihood, from the observed information.
 
         se = √diag(J H⁻¹ Jᵀ),    H = −∂² objective / ∂free²,    J = ∂params / ∂free

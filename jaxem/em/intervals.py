@@ -1,7 +1,7 @@
 """Percentile intervals and tables, for the replicates of every bootstrap."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,9 @@ from jaxem.base.options import check_choice, check_level
 from jaxem.base.status import Status, is_sound
 from jaxem.em.result import term
 from jaxem.errors import FitError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Statistic = Callable[[np.ndarray], np.ndarray]
 
@@ -81,7 +84,7 @@ class Intervals:
         lower = self._reduce(field, lambda values: quantile(values, tail, axis=0))
         return lower, self._reduce(field, lambda values: quantile(values, 1 - tail, axis=0))
 
-    def table(self, level: float = 0.95) -> Any:
+    def table(self, level: float = 0.95) -> "pd.DataFrame":
         """One row an estimate: `parameter`, `term`, and the replicates' `mean`, `sd`, `lower` and `upper`."""
         import pandas as pd
 

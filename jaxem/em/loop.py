@@ -1,7 +1,6 @@
 """One whole run, as a pure function."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +70,13 @@ def run_to_end(
 
 
 def run(
-    model: Model, data: Any, params: Any, *, tol: Any = 1e-6, max_iter: int = 500, accelerate: bool = False
+    model: Model,
+    data: PyTree,
+    params: PyTree,
+    *,
+    tol: float | Array = 1e-6,
+    max_iter: int = 500,
+    accelerate: bool = False,
 ) -> Result:
     """Run EM from `params`. The call is compiled, and works under `jit` and `vmap`.
 

@@ -1,15 +1,14 @@
 """Restarts: many starts as lanes, and the best of them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxem.base.numerics import as_key, choose, is_traced
 from jaxem.base.options import check_runs, check_switch
 from jaxem.base.status import NamedCode
+from jaxem.base.types import KeyLike
 from jaxem.em.nesting import trace_lanes
 from jaxem.em.protocol import Model, check_model
 from jaxem.em.result import Result
@@ -20,19 +19,21 @@ from jaxem.em.verdicts import keep_best
 
 
 class _Restarts(Job):
-    data: Any
+    data: PyTree
     key: PRNGKeyArray
-    init: Any
+    init: PyTree
     only_init: bool = eqx.field(static=True)
 
-    def begin(self, lane: Any) -> tuple[Any, Any]:
+    def begin(self, lane: PyTree) -> tuple[PyTree, PyTree]:
         if self.only_init:
             return self.data, self.init
         params = self.model.init(self.data, jax.random.fold_in(self.key, lane))
         return self.data, params if self.init is None else choose(lane == 0, self.init, params)
 
 
-def run_restarts(model: Any, data: Any, n_starts: int, key: Any, init: Any, options: RunOptions) -> Result:
+def run_restarts(
+    model: Model, data: PyTree, n_starts: int, key: KeyLike, init: PyTree, options: RunOptions
+) -> Result:
     """What `restarts` does, for front doors that have checked their options."""
     init = jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), init)
     job = _Restarts(check_model(model), data, as_key(key), init, only_init=init is not None and n_starts == 1)
@@ -42,12 +43,12 @@ def run_restarts(model: Any, data: Any, n_starts: int, key: Any, init: Any, opti
 
 def restarts(
     model: Model,
-    data: Any,
+    data: PyTree,
     n_starts: int = 64,
-    key: Any = 0,
+    key: KeyLike = 0,
     *,
-    init: Any = None,
-    tol: Any = 1e-6,
+    init: PyTree = None,
+    tol: float | Array = 1e-6,
     max_iter: int = 500,
     accelerate: bool = False,
     progress: bool | None = None,

@@ -1,15 +1,15 @@
 """Lanes inside a traced function, such as a bootstrap inside a replicate of a study.
 
-No host is there to refill a batch. So the lanes run in even batches, one after another, within the one program.
+Python cannot step in there to replace the lanes that have stopped. So the lanes run in even batches,
+one after another, within the one program.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import count_bytes
@@ -30,7 +30,7 @@ _WIDEST_ON_CPU = 64
 _WIDEST = 1024
 
 
-def lane_bytes(jaxpr: Any, varying: list[bool]) -> int:
+def lane_bytes(jaxpr: core.Jaxpr, varying: list[bool]) -> int:
     """Bytes of the largest array that depends on the varying inputs. The others are shared by all lanes."""
     dependent = {var for var, varies in zip(jaxpr.invars, varying, strict=True) if varies}
     largest = 1
@@ -46,13 +46,15 @@ def lane_bytes(jaxpr: Any, varying: list[bool]) -> int:
     return largest
 
 
-def widest_batch(size: int, room: int) -> int:
-    """How many lanes, whose largest arrays have `size` bytes, suit the device and fit in `room` bytes."""
+def widest_batch(size: int, available: int) -> int:
+    """How many lanes, whose largest arrays have `size` bytes, suit the device and fit in `available` bytes."""
     widest = min(_WIDEST_ON_CPU, cpu_width(size)) if on_cpu() else _WIDEST
-    return max(min(widest, room // (COPIES * size)), 1)
+    return max(min(widest, available // (COPIES * size)), 1)
 
 
-def map_lanes(lane: Callable[[Array], Any], n_lanes: int, memory_budget: float | str | None = None) -> Any:
+def map_lanes(
+    lane: Callable[[Array], PyTree], n_lanes: int, memory_budget: float | str | None = None
+) -> PyTree:
     """What `lane(number)` gives for each number below `n_lanes`, stacked. It may close over traced values."""
     traced = Traced.of(lane, jax.ShapeDtypeStruct((), jnp.int32))
     widest = widest_batch(lane_bytes(traced.jaxpr, [True]), device_budget(budget_bytes(memory_budget)))

@@ -5,12 +5,13 @@ sets of parameters. Packed, they cost the same few kernels however many leaves a
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from jaxem.base.types import PyTreeDef
 
 # Larger leaves stay apart: copying them in and out would cost more than their kernels.
 LARGEST_PACKED = 2048
@@ -21,11 +22,11 @@ class Packed(eqx.Module):
 
     vector: Array | None
     rest: list[Array]
-    structure: Any = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
     shapes: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)  # None for a leaf of `rest`
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         dtypes = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
         dtype = max(dtypes, key=dtypes.count, default=None)
@@ -38,7 +39,7 @@ class Packed(eqx.Module):
             tuple(leaf.shape if join else None for leaf, join in zip(leaves, joins, strict=True)),
         )
 
-    def unpack(self) -> Any:
+    def unpack(self) -> PyTree:
         leaves = []
         rest = iter(self.rest)
         start = 0

@@ -38,15 +38,15 @@ class Model(Protocol):
     | `smooth_step(data, params)` | a differentiable step and objective | derivatives of a fit whose steps have none |
     """
 
-    def init(self, data: Any, key: PRNGKeyArray, /) -> Any:
+    def init(self, data: PyTree, key: PRNGKeyArray, /) -> PyTree:
         """Starting parameters."""
         ...
 
-    def e_step(self, data: Any, params: Any, /) -> tuple[Any, Float[Array, ""]]:
+    def e_step(self, data: PyTree, params: PyTree, /) -> tuple[PyTree, Float[Array, ""]]:
         """Sufficient statistics, and the objective at `params`: a log-likelihood or ELBO, to be raised."""
         ...
 
-    def m_step(self, data: Any, stats: Any, params: Any, /) -> Any:
+    def m_step(self, data: PyTree, stats: PyTree, params: PyTree, /) -> PyTree:
         """The next parameters."""
         ...
 
@@ -79,48 +79,50 @@ class DeclaredModel(eqx.Module):
     kind: ClassVar[Kind] = Kind.EM
     has_differentiable_steps: ClassVar[bool] = True
 
-    def init(self, data: Any, key: PRNGKeyArray, /) -> Any:
+    def init(self, data: PyTree, key: PRNGKeyArray, /) -> PyTree:
         """Starting parameters."""
         raise NotImplementedError
 
-    def e_step(self, data: Any, params: Any, /) -> tuple[Any, Float[Array, ""]]:
+    def e_step(self, data: PyTree, params: PyTree, /) -> tuple[PyTree, Float[Array, ""]]:
         """Sufficient statistics, and the objective at `params`."""
         raise NotImplementedError
 
-    def m_step(self, data: Any, stats: Any, params: Any, /) -> Any:
+    def m_step(self, data: PyTree, stats: PyTree, params: PyTree, /) -> PyTree:
         """The next parameters."""
         raise NotImplementedError
 
     if TYPE_CHECKING:  # only the kinds that need these have them
 
-        def leap(self, data: Any, stats: Any, params: Any, /) -> Any:
+        def leap(self, data: PyTree, stats: PyTree, params: PyTree, /) -> PyTree:
             """A bolder step than `m_step`."""
 
-        def has_converged(self, data: Any, stats: Any, params: Any, tol: Array, /) -> Bool[Array, ""]:
+        def has_converged(
+            self, data: PyTree, stats: PyTree, params: PyTree, tol: Array, /
+        ) -> Bool[Array, ""]:
             """Whether less than `tol` is left to gain."""
             ...
 
-    def is_sound(self, data: Any, params: Any, /) -> Bool[Array, ""]:
+    def is_sound(self, data: PyTree, params: PyTree, /) -> Bool[Array, ""]:
         """Whether the parameters are usable."""
         return jnp.asarray(True)
 
-    def to_free(self, params: Any, /) -> Any:
+    def to_free(self, params: PyTree, /) -> PyTree:
         """The parameters in a form that has no constraints."""
         return params
 
-    def from_free(self, free: Any, /) -> Any:
+    def from_free(self, free: PyTree, /) -> PyTree:
         """The inverse of `to_free`."""
         return free
 
-    def align(self, params: Any, reference: Any, /) -> Any:
+    def align(self, params: PyTree, reference: PyTree, /) -> PyTree:
         """`params`, with its components in the order of those of `reference`."""
         return params
 
-    def workspace(self, data: Any, /) -> int:
+    def workspace(self, data: PyTree, /) -> int:
         """Bytes of temporaries for one lane."""
         return WORKSPACE_PER_DATA * count_bytes(data)
 
-    def smooth_step(self, data: Any, params: Any, /) -> tuple[Any, Float[Array, ""]]:
+    def smooth_step(self, data: PyTree, params: PyTree, /) -> tuple[PyTree, Float[Array, ""]]:
         """The next parameters and the objective at `params`, by a differentiable map with the run's fixed points.
 
         A converged run's derivative comes from this map alone. So it must compute afresh any leaf that the steps

@@ -6,12 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxem.base import text
 from jaxem.base.keywords import guarded
 from jaxem.base.numerics import as_key, is_traced
 from jaxem.base.options import check_choice, check_runs, check_switch
+from jaxem.base.types import AnyArray, KeyLike
 from jaxem.em.intervals import Intervals, Statistic
 from jaxem.em.nesting import trace_lanes
 from jaxem.em.protocol import Model, check_model, require
@@ -25,7 +27,7 @@ from jaxem.em.verdicts import require_sound, warn_unconverged
 
 
 class _Ends(NamedTuple):
-    params: Any
+    params: PyTree
     objective: np.ndarray
     n_iter: np.ndarray
     status: np.ndarray
@@ -59,7 +61,7 @@ class Replicates(_Ends, Intervals):
         return jax.tree.map(lambda leaf: self._over_sound(leaf.astype(float), statistic), values)
 
     @guarded
-    def interval(self, field: Any = None, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, field: Any = None, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Percentile limits of one named parameter, or of all of them in the parameters' own structure."""
         return super().interval(field, level)
 
@@ -68,7 +70,7 @@ class Replicates(_Ends, Intervals):
 
 
 def run_replicates(
-    job: Job, inputs: Any, options: RunOptions, *, what: str = "replicate", **layout: Any
+    job: Job, inputs: PyTree, options: RunOptions, *, what: str = "replicate", **layout: Any
 ) -> Result:
     """Run the lanes of any bootstrap or cross-validation. Raises if all fail, and warns once if any stop short."""
     ends = run_lanes(job, inputs, options, keep_trace=False, **layout)
@@ -80,7 +82,10 @@ def check_replicates(status: np.ndarray, what: str) -> None:
     """Raise if all replicates or folds failed, and warn once if any stopped short."""
     require_sound(status, what)
     note = " Summaries leave out those that failed, and keep those that only reached max_iter."
-    warn_unconverged(status, *(("bootstrap replicates", note) if what == "replicate" else (f"{what}s",)))
+    if what == "replicate":
+        warn_unconverged(status, "bootstrap replicates", note)
+    else:
+        warn_unconverged(status, f"{what}s")
 
 
 def resample_counts(key: PRNGKeyArray, weights: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -110,7 +115,7 @@ def resample_counts(key: PRNGKeyArray, weights: Float[Array, " n"]) -> Float[Arr
     return counts[: len(weights)] * (total / draws)
 
 
-def resample_rows(key: PRNGKeyArray, n: int, dtype: Any, used: Any = None) -> Float[Array, " n"]:
+def resample_rows(key: PRNGKeyArray, n: int, dtype: DTypeLike, used: AnyArray = None) -> Float[Array, " n"]:
     """How often each of `n` unweighted rows is drawn, with replacement. Those after the first `used` are padding."""
     used = n if used is None else used
     rows = jax.random.randint(key, (n,), 0, used, jnp.int32)
@@ -118,17 +123,18 @@ def resample_rows(key: PRNGKeyArray, n: int, dtype: Any, used: Any = None) -> Fl
 
 
 class _Bootstrap(Job):
-    data: Any
-    params: Any
+    data: PyTree
+    params: PyTree
     key: PRNGKeyArray
-    weights: Any  # None for the parametric bootstrap
-    n_rows: Any  # before padding
-    # None for equal weights. Otherwise the power of two that holds the true rows, on which the draws depend.
+    weights: Float[AnyArray, " n"]  # None for the parametric bootstrap
+    n_rows: Int[AnyArray, ""]  # before padding
+    # None for equal weights. Otherwise how many rows `resample_counts` sees: the least power of two that holds the
+    # true rows, so that further padding changes no draw.
     span: int | None = eqx.field(static=True)
     # Traced weights may turn out equal, and must then give the draws that they would outside the trace.
     may_be_equal: bool = eqx.field(static=True)
 
-    def begin(self, lane: Any) -> tuple[Any, Any]:
+    def begin(self, lane: PyTree) -> tuple[PyTree, PyTree]:
         key = jax.random.fold_in(self.key, lane)
         if self.weights is None:
             return self.model.simulate(self.data, self.params, key), self.params
@@ -146,11 +152,11 @@ class _Bootstrap(Job):
             counts = equal() if self.span is None else weighted()
         return self.model.reweight(self.data, counts), self.params
 
-    def finish(self, data: Any, state: State) -> Any:
+    def finish(self, data: PyTree, state: State) -> PyTree:
         return self.model.align(state.params, self.params)
 
 
-def _row_weights(model: Any, data: Any) -> Any:
+def _row_weights(model: Any, data: PyTree) -> Float[AnyArray, " n"]:
     arrays = [leaf for leaf in jax.tree.leaves(data) if eqx.is_array(leaf) and leaf.ndim > 0]
     dtype = next((leaf.dtype for leaf in arrays if eqx.is_inexact_array(leaf)), float)
     if hasattr(model, "row_weights"):
@@ -168,10 +174,10 @@ def _row_weights(model: Any, data: Any) -> Any:
 
 def bootstrap(
     model: Model,
-    data: Any,
-    params: Any,
+    data: PyTree,
+    params: PyTree,
     n_boot: int = 200,
-    key: Any = 0,
+    key: KeyLike = 0,
     *,
     method: str = "nonparametric",
     tol: float = 1e-6,
@@ -218,11 +224,11 @@ def bootstrap(
 
 
 def resample(
-    model: Any,
-    data: Any,
-    params: Any,
+    model: Model,
+    data: PyTree,
+    params: PyTree,
     n_boot: int,
-    key: Any,
+    key: KeyLike,
     method: str,
     options: RunOptions,
     n_rows: int | None = None,

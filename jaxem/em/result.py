@@ -1,22 +1,27 @@
 """The end of a run, or of many."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxem.base import text
 from jaxem.base.numerics import is_traced
 from jaxem.base.status import Status
+from jaxem.base.types import AnyArray
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Starts(NamedTuple):
     """How each start ended."""
 
-    objective: Any
-    status: Any
-    n_iter: Any
+    objective: Float[AnyArray, "..."]
+    status: Int[AnyArray, "..."]
+    n_iter: Int[AnyArray, "..."]
 
 
 class Result(NamedTuple):
@@ -31,15 +36,15 @@ class Result(NamedTuple):
         starts: From `restarts`, how every start ended.
     """
 
-    params: Any
-    objective: Any
-    n_iter: Any
-    status: Any
-    trace: Any
+    params: PyTree
+    objective: Float[AnyArray, "..."]
+    n_iter: Int[AnyArray, "..."]
+    status: Int[AnyArray, "..."]
+    trace: Float[AnyArray, "... iterations"]
     starts: Starts | None = None
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Bool[AnyArray, "..."]:
         """Whether the run stopped because it met `tol`."""
         return self.status == int(Status.CONVERGED)
 
@@ -54,7 +59,7 @@ class Result(NamedTuple):
         except (TypeError, ValueError, IndexError):  # JAX also fills results with tracers and shapes
             return f"em.Result{tuple(self)!r}"
 
-    def table(self) -> Any:
+    def table(self) -> "pd.DataFrame":
         """A data frame with a row for each number in `params`: `parameter`, `term` and `estimate`."""
         import pandas as pd
 
@@ -67,7 +72,7 @@ class Result(NamedTuple):
         return text.summarise("em.Result", self._facts(), self.table())
 
 
-def named_leaves(params: Any) -> dict[str, np.ndarray]:
+def named_leaves(params: PyTree) -> dict[str, np.ndarray]:
     """A pytree's arrays, by their dotted paths."""
     return {
         jax.tree_util.keystr(path, simple=True, separator=".") or "params": leaf
@@ -77,7 +82,7 @@ def named_leaves(params: Any) -> dict[str, np.ndarray]:
     }
 
 
-def term(position: Any) -> str:
+def term(position: Iterable[object]) -> str:
     """An entry's positions or names along the axes of its array."""
     return ", ".join(map(str, position))
 
@@ -87,19 +92,19 @@ def arrange(ends: Result, *shape: int) -> Result:
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), ends)
 
 
-def shift(ends: Result, offset: Any) -> Result:
+def shift(ends: Result, offset: float | np.ndarray) -> Result:
     """Lanes' ends, with `offset` added to their objectives in float64."""
     offset = np.asarray(offset, np.float64)
     objective, trace = (np.asarray(values, np.float64) for values in (ends.objective, ends.trace))
     return ends._replace(objective=objective + offset, trace=trace + offset[..., None])
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: PyTree, index: int | slice | AnyArray) -> PyTree:
     """These lanes of a tree whose leaves lead with the lane."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def stack(trees: Iterable[Any]) -> Any:
+def stack(trees: Iterable[PyTree]) -> PyTree:
     """The lanes' NumPy trees as one, whose leaves lead with the lane."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 

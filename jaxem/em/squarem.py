@@ -5,12 +5,12 @@ there. That last point starts the next cycle if it is no worse than θ1; otherwi
 own phase, so lanes at different points of the cycle share one compiled step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxem.em.protocol import flatten_free
+from jaxem.em.protocol import DeclaredModel, flatten_free
 
 # What the E-step just evaluated: θ0, θ1, the extrapolated point, or the plain step from it.
 ORIGIN, FIRST, EXTRAPOLATED, STABILISED = range(4)
@@ -27,15 +27,15 @@ class Cycle(NamedTuple):
     capped: Bool[Array, ""]
 
 
-def begin(model: Any, params: Any) -> Cycle:
+def begin(model: DeclaredModel, params: PyTree) -> Cycle:
     """The state before the first E-step."""
     origin, _ = flatten_free(model, params)
     return Cycle(jnp.int32(ORIGIN), origin, jnp.asarray(CAP_FACTOR, origin.dtype), jnp.asarray(False))
 
 
 def advance(
-    model: Any, cycle: Cycle, trial: Any, stepped: Any, sound: Array, accepted: Array
-) -> tuple[Cycle, Any]:
+    model: DeclaredModel, cycle: Cycle, trial: PyTree, stepped: PyTree, sound: Array, accepted: Array
+) -> tuple[Cycle, PyTree]:
     """The next phase, and the extrapolated point if that phase needs it. `stepped` is M(`trial`)."""
     here, restore = flatten_free(model, trial)
     ahead, _ = flatten_free(model, stepped)

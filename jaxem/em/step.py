@@ -1,15 +1,16 @@
 """One iteration of one lane: evaluate, keep or reject, decide whether to stop, and propose."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxem.base.numerics import choose, full_precision, has_nan
 from jaxem.base.settings import is_jit_disabled
 from jaxem.base.status import Status
+from jaxem.base.types import PyTreeDef
 from jaxem.em import squarem
 from jaxem.em.packing import Packed
 from jaxem.em.protocol import DeclaredModel, Kind
@@ -25,24 +26,24 @@ TIE_ROUNDINGS = 16
 class State(NamedTuple):
     """One lane between two E-steps."""
 
-    best: Packed
+    best: Packed  # the best sound parameters so far
     objective: Float[Array, ""]  # at `best`
-    fallback: Packed
+    fallback: Packed  # the M-step from `best`, which is tried next if an accelerated step is rejected
     trial: Packed  # what the next E-step evaluates
-    is_tentative: Bool[Array, ""]  # whether `trial` may be rejected
+    is_tentative: Bool[Array, ""]  # whether `trial` is an accelerated step, which may be rejected
     checkpoint: Float[Array, ""]  # the highest objective at which convergence was judged
-    small_gains: Int[Array, ""]
+    small_gains: Int[Array, ""]  # judgements in a row that found a gain below `tol`
     n_iter: Int[Array, ""]  # E-steps after the one that evaluates the start
     status: Int[Array, ""]
     cycle: squarem.Cycle | None
 
     @property
-    def params(self) -> Any:
+    def params(self) -> PyTree:
         """The best sound parameters so far."""
         return self.best.unpack()
 
     @property
-    def stepped(self) -> Any:
+    def stepped(self) -> PyTree:
         """The plain step from them."""
         return self.fallback.unpack()
 
@@ -51,23 +52,23 @@ def _uses_squarem(model: DeclaredModel, accelerate: bool) -> bool:
     return accelerate and model.kind == Kind.EM
 
 
-def _cast_like(tree: Any, template: Any) -> Any:
+def _cast_like(tree: PyTree, template: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), tree, template)
 
 
 @full_precision
-def _evaluate(model: DeclaredModel, data: Any, params: Any) -> tuple[Any, Array, Any]:
+def _evaluate(model: DeclaredModel, data: PyTree, params: PyTree) -> tuple[PyTree, Array, PyTree]:
     stats, objective = model.e_step(data, params)
     stepped = jax.tree.map(jnp.asarray, model.m_step(data, stats, params))
     return stats, jnp.asarray(objective), stepped
 
 
-def _outline(tree: Any) -> Any:
+def _outline(tree: PyTree) -> tuple[PyTreeDef, list[tuple[int, ...]]]:
     return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
 
 @full_precision
-def begin(model: DeclaredModel, data: Any, params: Any, accelerate: bool) -> State:
+def begin(model: DeclaredModel, data: PyTree, params: PyTree, accelerate: bool) -> State:
     """The state before the start is evaluated. The start takes the dtypes that the M-step returns."""
     params = jax.tree.map(jnp.asarray, params)
     if is_jit_disabled():  # someone is debugging, and must not meet tracers
@@ -100,37 +101,39 @@ def begin(model: DeclaredModel, data: Any, params: Any, accelerate: bool) -> Sta
 
 @full_precision
 def iterate(
-    model: DeclaredModel, data: Any, state: State, tol: Array, max_iter: Any, accelerate: bool
+    model: DeclaredModel, data: PyTree, state: State, tol: Array, max_iter: int | Array, accelerate: bool
 ) -> State:
     """Take one E-step and one M-step. A lane that has stopped keeps its result."""
     running = is_running(state)
     point = state.trial.unpack()
 
-    def pack(params: Any) -> Packed:
+    def pack(params: PyTree) -> Packed:
         return Packed.of(_cast_like(params, point))
 
+    # Evaluate the trial point.
     stats, objective, stepped = _evaluate(model, data, point)
     objective = objective.astype(state.objective.dtype)
-    has_numbers = ~has_nan(state.trial)
-    finite = jnp.isfinite(objective) & has_numbers
+    is_free_of_nan = ~has_nan(state.trial)
+    finite = jnp.isfinite(objective) & is_free_of_nan
     usable = jnp.asarray(model.is_sound(data, point))
     sound = finite & usable
 
+    # Keep or reject it. A plain EM step is kept unless it lowers the objective by more than rounding explains.
     eps = jnp.finfo(objective.dtype).eps
-    stops = tol > 0
+    may_stop = tol > 0
     tol = jnp.maximum(tol.astype(objective.dtype), eps * jnp.abs(objective))
     slack = jnp.maximum(tol, jnp.sqrt(eps) * (jnp.abs(objective) + SMALLEST_SCALE))
-    judges_itself = Kind.OPTIMISER in model.kind
-    optional = state.is_tentative | judges_itself
-    fell = stops & ~optional & (objective < state.objective - slack)
-    accepted = running & sound & ~fell & (~optional | (objective >= state.objective))
-    converged = model.has_converged(data, stats, point, tol) if judges_itself else None
+    is_optimiser = Kind.OPTIMISER in model.kind
+    may_reject = state.is_tentative | is_optimiser
+    fell = may_stop & ~may_reject & (objective < state.objective - slack)
+    accepted = running & sound & ~fell & (~may_reject | (objective >= state.objective))
+    converged = model.has_converged(data, stats, point, tol) if is_optimiser else None
     if converged is not None:
         # An optimiser's last steps can gain less than the dtype shows, so its own verdict breaks a tie.
         tied = objective >= state.objective - TIE_ROUNDINGS * eps * jnp.abs(objective)
-        accepted |= running & sound & stops & converged & tied
+        accepted |= running & sound & may_stop & converged & tied
         objective = jnp.where(accepted, jnp.maximum(objective, state.objective), objective)
-    judged = accepted
+    judged = accepted  # whether this iteration's gain counts towards convergence
     if state.cycle is not None:
         # An extrapolated point may lie outside the parameter space, so only the step from it is kept.
         accepted &= state.cycle.phase != squarem.EXTRAPOLATED
@@ -140,6 +143,7 @@ def iterate(
         accepted, (state.trial, objective, plain), (state.best, state.objective, state.fallback)
     )
 
+    # Propose the next trial point.
     cycle = None
     trial = plain
     is_tentative = jnp.asarray(False)
@@ -152,6 +156,7 @@ def iterate(
         trial = choose(accepted, pack(model.leap(data, stats, point)), fallback)
         is_tentative = accepted
 
+    # Decide whether to stop.
     small = highest - state.checkpoint < tol
     small_gains = jnp.where(judged, jnp.where(small, state.small_gains + 1, 0), state.small_gains)
     if converged is None:
@@ -161,10 +166,10 @@ def iterate(
     status = jnp.int32(Status.RUNNING)
     for condition, code in (  # later rows take precedence
         (n_iter >= max_iter, Status.MAX_ITER),
-        (stops & sound & converged, Status.CONVERGED),
+        (may_stop & sound & converged, Status.CONVERGED),
         (fell, Status.DECREASED),
         (~state.is_tentative & ~finite, Status.NON_FINITE),
-        (~state.is_tentative & ~usable & has_numbers, Status.DEGENERATE),
+        (~state.is_tentative & ~usable & is_free_of_nan, Status.DEGENERATE),
     ):
         status = jnp.where(condition, jnp.int32(code), status)
     status = jnp.where(running, status, state.status)

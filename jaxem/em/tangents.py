@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, PyTree
 
 from jaxem.base.numerics import is_traced
+from jaxem.base.types import AnyArray
 from jaxem.em.runtime.outline import Outline, arrays_of, is_array
 
 
@@ -29,7 +30,7 @@ def with_tangent(function: Callable[..., PyTree], rule: Callable[..., PyTree], *
     def call(*arrays: Array) -> PyTree:
         return function(*outline.fill(map(jnp.asarray, arrays)))
 
-    def call_jvp(arrays: tuple[Array, ...], arrays_dot: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
+    def call_jvp(arrays: tuple[Array, ...], arrays_dot: tuple[AnyArray, ...]) -> tuple[PyTree, PyTree]:
         given = iter(None if _is_zero(dot) else jnp.asarray(dot) for dot in arrays_dot)
         args_dot = outline.structure.unflatten(
             [next(given) if is_array(leaf) else None for leaf in outline.leaves]
@@ -42,11 +43,11 @@ def with_tangent(function: Callable[..., PyTree], rule: Callable[..., PyTree], *
     return call(*arrays_of(args))
 
 
-def _is_zero(dot: Any) -> bool:
+def _is_zero(dot: Array | SymbolicZero) -> bool:
     return isinstance(dot, SymbolicZero) or jax.typeof(dot).dtype == jax.dtypes.float0
 
 
-def _tangent_or_zero(value: Array, dot: Array | None) -> Any:
+def _tangent_or_zero(value: Array, dot: Array | None) -> Array | np.ndarray:
     if dot is not None:
         return dot
     is_inexact = jnp.issubdtype(value.dtype, jnp.inexact)

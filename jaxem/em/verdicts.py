@@ -1,11 +1,11 @@
 """What every caller does with lanes that have ended: pick the best start, refuse failure, and warn."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxem.base.status import Status, count_statuses, is_sound
+from jaxem.base.types import AnyArray
 from jaxem.em.result import Result, Starts
 from jaxem.errors import ConvergenceWarning, FitError, warn
 
@@ -18,13 +18,15 @@ _CAUSES = {
 }
 
 
-def rank_starts(objective: Any, status: Any) -> Any:
+def rank_starts(
+    objective: Float[AnyArray, "... starts"], status: Int[AnyArray, "... starts"]
+) -> Int[AnyArray, "... starts"]:
     """Indices along the last axis: the sound starts from the highest objective down, then the failed ones."""
     xp = objective.__array_namespace__()
     return xp.argsort(xp.where(is_sound(status), -objective, np.inf), axis=-1, stable=True)
 
 
-def take_start(ends: Result, index: Any) -> Result:
+def take_start(ends: Result, index: Int[AnyArray, "..."]) -> Result:
     """One start of each problem with all its own fields, and how every start ended. Starts are the last axis."""
     at = (*np.indices(np.shape(index), sparse=True), index)
     chosen = jax.tree.map(lambda leaf: leaf[at].copy(), ends)
@@ -45,7 +47,7 @@ def require_sound(status: np.ndarray, what: str = "start") -> None:
         raise FitError(f"Every {what} failed ({count_statuses(status)}). {causes}.")
 
 
-def warn_unconverged(status: Any, many: str = "runs", note: str = "") -> None:
+def warn_unconverged(status: Int[AnyArray, "..."], many: str = "runs", note: str = "") -> None:
     """Give one `ConvergenceWarning` if the fit, or any of an array of `many`, stopped short."""
     codes = np.asarray(status)
     short = codes[codes != Status.CONVERGED]

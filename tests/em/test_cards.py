@@ -22,14 +22,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")
 
 GB = 10**9
 CARD = 40 * GB
-USABLE = memory.CARD_SHARE * CARD
+USABLE = memory.ACCELERATOR_SHARE * CARD
 SIZE = plan.Footprint(shared=GB, resident=10**5, workspace=10**7, output=10**3)
 
 
 @contextlib.contextmanager
 def cards(count=None):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(devices, "_card_bytes", lambda _: CARD)
+        patch.setattr(devices, "_memory_limit", lambda _: CARD)
         if count:
             patch.setattr(plan, "local_devices", lambda: tuple(range(count)))
         yield
@@ -74,8 +74,8 @@ def test_a_plan_is_narrowed_until_the_compilers_need_fits_and_no_further(seed):
     with cards(int(rng.choice([1, 8]))) if seed % 2 else contextlib.nullcontext():
         settled = plan.settle(10**5, SIZE, 20 * GB, 128, need)
     assert len(tried) <= 4  # each is a compilation
-    assert need(settled) <= settled.room
-    assert settled == tried[0] or need(settled) > settled.room / 5
+    assert need(settled) <= settled.available
+    assert settled == tried[0] or need(settled) > settled.available / 5
 
 
 def test_one_run_that_a_card_cannot_hold_is_refused_and_a_host_tries_it():
@@ -163,7 +163,7 @@ def test_merged_calls_keep_their_own_data_outlive_a_failed_batch_and_end_on_an_i
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(gathering._Request, "kind", lambda _: "alike")  # a user's own model is never merged
+    monkeypatch.setattr(gathering._Request, "merge_key", lambda _: "alike")  # a user's own model is never merged
     np.testing.assert_allclose(gathering.together(task, [1.0, 2.0, 0.0]), [[1, 1.5], [2, 3], [0, 1]])
     monkeypatch.setattr(gathering, "_run_merged", lambda _: 1 / 0)
     np.testing.assert_allclose(gathering.together(task, [1.0, 2.0]), [[1, 1.5], [2, 3]])

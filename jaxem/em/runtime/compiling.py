@@ -1,7 +1,8 @@
 """Compile a function once for each outline of its arguments, and again whenever a user's code has changed.
 
-Where the function and its arguments are all jaxem's own, their outline names the program, and finding it takes no
-tracing. A user's code is traced at every call, and its equations name the program.
+An outline is a pytree's structure, shapes and dtypes (`outline.py`). Where the function and its arguments are all
+jaxem's own, the program is looked up by their outline, which takes no tracing. A user's code is traced at every
+call, and its program is looked up by a hash of its equations (`tracing.py`).
 """
 
 import functools
@@ -18,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxem.base.devices import local_devices
 from jaxem.base.releases import on_one_device
 from jaxem.base.settings import without_debugging
+from jaxem.base.types import AnyArray, Device
 from jaxem.em.runtime import xla
 from jaxem.em.runtime.cache import remember
 from jaxem.em.runtime.lapack import unsplit
@@ -32,7 +34,7 @@ SMALL_BYTES = 2**14
 class Target(NamedTuple):
     """Where a program runs."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[Device, ...]
 
     def __repr__(self) -> str:
         devices = [(device.id, device.device_kind, device.client.platform_version) for device in self.devices]
@@ -44,7 +46,7 @@ class Target(NamedTuple):
             return on_one_device(self.devices[0])
         return NamedSharding(Mesh(np.array(self.devices), ("lanes",)), PartitionSpec(*axes))
 
-    def place(self, arrays: list[Any]) -> list[Any]:
+    def place(self, arrays: list[AnyArray]) -> list[AnyArray]:
         """Arrays for many calls of a program. One CPU takes a small array faster than `device_put` can move it."""
         device, *others = self.devices
         if others or device.platform != "cpu":
@@ -56,7 +58,9 @@ class Target(NamedTuple):
             for x in arrays
         ]
 
-    def lower(self, function: Callable[..., list[Any]], *shapes: list[Any], donate: Any = ()) -> Any:
+    def lower(
+        self, function: Callable[..., list[Any]], *shapes: list[AnyArray], donate: int | tuple[int, ...] = ()
+    ) -> jax.stages.Lowered:
         """Lower a function of lists of arrays. The first list is shared, and the devices split the others."""
         platform = self.devices[0].platform
         by_lane = self.sharding("lanes")
@@ -80,11 +84,11 @@ class Target(NamedTuple):
 class Executable:
     """A compiled function of lists of arrays, which can be pickled."""
 
-    def __init__(self, compiled: Any, devices: tuple[Any, ...]) -> None:
+    def __init__(self, compiled: jax.stages.Compiled, devices: tuple[Device, ...]) -> None:
         self.compiled = compiled
         self._devices = devices
 
-    def __call__(self, *arrays: list[Any]) -> Any:
+    def __call__(self, *arrays: list[AnyArray]) -> Any:
         stop_if_cancelled()
         with without_debugging():
             return self.compiled(*arrays)
@@ -98,7 +102,7 @@ class Executable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         code, *trees = serialize_executable.serialize(self.compiled)
-        # Containers of zeros pickle in any release of JAX, and their structures need not.
+        # Not every release of JAX can pickle a pytree's structure, so a pytree of zeros stands for it.
         trees = [tree.unflatten([0] * tree.num_leaves) for tree in trees]
         platform = self._devices[0].platform
         ids = [device.id for device in self._devices]
@@ -106,7 +110,7 @@ class Executable:
 
 
 @functools.cache
-def _link_solvers(device: Any) -> None:
+def _link_solvers(device: Device) -> None:
     """JAX links LAPACK when it first lowers a call to it. A program that is only loaded would crash."""
     matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=on_one_device(device))
     with without_debugging():
@@ -124,7 +128,7 @@ def _load(code: bytes, trees: list[Any], platform: str, ids: list[int], has_solv
     )
 
 
-def program_for(traced: Traced, arguments: list[Any], target: Target) -> Executable:
+def program_for(traced: Traced, arguments: list[AnyArray], target: Target) -> Executable:
     """Equations compiled for one device. It takes one list: the consts, then the arguments' arrays."""
 
     def build() -> Executable:
@@ -184,7 +188,7 @@ def compiled(function: Callable[..., Any]) -> Compiled:
     return Compiled(function)
 
 
-def _on(device: Any, array: Any) -> Any:
+def _on(device: Device, array: Any) -> Any:
     return (
         jax.device_put(array, device)
         if isinstance(array, jax.Array) and array.devices() != {device}
@@ -208,7 +212,7 @@ def jitted(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def call_traced(traced: Traced, consts: list[Any], *args: Any) -> Any:
+def call_traced(traced: Traced, consts: list[AnyArray], *args: Any) -> Any:
     """`traced(consts, *args)` under a `jit` that is kept for all equations like these."""
     kept = traced.to_keep()
     flat = remember(("jit", traced.digest()), lambda: jax.jit(lambda *arrays: kept.flat(*arrays)))

@@ -6,7 +6,7 @@ Each call has a thread, only so that it can be paused: when all have asked for l
 import queue
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxem.base.numerics import THREEFRY, count_bytes
 from jaxem.em.result import Result, shorten, stack
@@ -29,8 +30,8 @@ R = TypeVar("R")
 
 # A merged lane has its own copy of its job's arrays. A job whose copies would take more bytes than this runs alone.
 MOST_COPIED = 2**26
-# A paused call looks this often, in seconds, whether it has been abandoned.
-PATIENCE = 0.5
+# A paused call looks this often whether it has been abandoned.
+POLL_SECONDS = 0.5
 
 
 class _Request(NamedTuple):
@@ -40,7 +41,7 @@ class _Request(NamedTuple):
     keywords: dict[str, Any]
     answer: Future[Result]
 
-    def kind(self) -> Any:
+    def merge_key(self) -> Hashable:
         """What requests must have in common to be merged."""
         text = Outline.of((self.job, self.inputs.make(np.zeros(1, int)))).text()
         if text is None or self.inputs.n_lanes * count_bytes(self.job) > MOST_COPIED:
@@ -64,16 +65,16 @@ class _Merged(Job):
     def start_counts(self) -> bool:  # type: ignore[override]
         return self.bare.start_counts
 
-    def begin(self, lane: Any) -> tuple[Any, Any]:
+    def begin(self, lane: PyTree) -> tuple[PyTree, PyTree]:
         arrays, keys, inputs = lane
         keys = jax.tree.map(lambda words: jax.random.wrap_key_data(words, impl=THREEFRY), keys)
         return eqx.combine(arrays, keys, self.bare).begin(inputs)
 
-    def finish(self, data: Any, state: State) -> Any:
+    def finish(self, data: PyTree, state: State) -> PyTree:
         return eqx.tree_at(lambda job: job.model, self.bare, self.model).finish(data, state)
 
 
-def _on_host(job: Job) -> tuple[Any, Any]:
+def _on_host(job: Job) -> tuple[PyTree, PyTree]:
     keys, arrays = eqx.partition(
         eqx.filter(job, is_array), lambda array: jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
     )
@@ -85,7 +86,7 @@ def _run_merged(requests: list[_Request]) -> list[Result]:
     jobs = [_on_host(request.job) for request in requests]
     edges = np.cumsum([0, *(request.inputs.n_lanes for request in requests)])
 
-    def one(lane: int) -> Any:
+    def one(lane: int) -> PyTree:
         owner = np.searchsorted(edges, lane, "right") - 1
         inputs = requests[owner].inputs.make(np.array([lane - edges[owner]]))
         return *jobs[owner], jax.tree.map(lambda leaf: leaf[0], inputs)
@@ -106,13 +107,13 @@ def _run_merged(requests: list[_Request]) -> list[Result]:
 
 
 def _serve(requests: list[_Request]) -> None:
-    kinds = defaultdict(list)
+    mergeable = defaultdict(list)
     for request in requests:
-        kinds[request.kind()].append(request)
-    for alike in kinds.values():
+        mergeable[request.merge_key()].append(request)
+    for alike in mergeable.values():
         try:
             results = _run_merged(alike) if len(alike) > 1 else []
-        except Exception:  # such as a full card; alone, each gets its result or its own error
+        except Exception:  # as when the device's memory is full; each request then runs alone
             results = []
         for request, result in zip(alike, results, strict=False):
             request.answer.set_result(result)
@@ -128,7 +129,7 @@ def together(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
     def call(item: T, post: queue.SimpleQueue[_Request | None]) -> R:
         def ask(job: Job, inputs: Inputs, options: RunOptions, **keywords: Any) -> Result:
             post.put(request := _Request(job, inputs, options, keywords, Future()))
-            while not wait([request.answer], PATIENCE).done:
+            while not wait([request.answer], POLL_SECONDS).done:
                 stop_if_cancelled()
             return request.answer.result()
 

@@ -4,7 +4,9 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
+from jaxem.base.types import AnyArray, PyTreeDef
 from jaxem.em.runtime.outline import is_array
 from jaxem.em.step import State
 
@@ -16,11 +18,11 @@ class Job(eqx.Module):
     # Whether the E-step that evaluates the start also moves it, as a sweep does, and so counts as an iteration.
     start_counts: ClassVar[bool] = False
 
-    def begin(self, lane: Any) -> tuple[Any, Any]:
+    def begin(self, lane: PyTree) -> tuple[PyTree, PyTree]:
         """One lane's data and starting parameters, from its slice of the inputs."""
         raise NotImplementedError
 
-    def finish(self, data: Any, state: State) -> Any:
+    def finish(self, data: PyTree, state: State) -> PyTree:
         """What one lane returns."""
         return state.params
 
@@ -31,12 +33,12 @@ class OwnData(eqx.Module):
     Leaves that are the job's own arrays are stored as positions, so a large design is never copied by lane.
     """
 
-    arrays: list[Any]
-    structure: Any = eqx.field(static=True)
+    arrays: list[AnyArray]
+    structure: PyTreeDef = eqx.field(static=True)
     sources: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     @classmethod
-    def split(cls, job: Job, data: Any) -> "OwnData":
+    def split(cls, job: Job, data: PyTree) -> "OwnData":
         shared = {id(leaf): index for index, leaf in enumerate(jax.tree.leaves(job))}
         leaves, structure = jax.tree.flatten(data)
         arrays = []
@@ -51,7 +53,7 @@ class OwnData(eqx.Module):
                 arrays.append(leaf)
         return cls(arrays, structure, tuple(sources))
 
-    def join(self, job: Job) -> Any:
+    def join(self, job: Job) -> PyTree:
         pools = {"job": jax.tree.leaves(job), "lane": self.arrays}
         leaves = [where if kind == "value" else pools[kind][where] for kind, where in self.sources]
         return jax.tree.unflatten(self.structure, leaves)

@@ -5,14 +5,14 @@ The compiler turns a last axis of `WIDTH` values into vector instructions.
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxem.em.runtime.xla import one_kernel
 
@@ -22,7 +22,7 @@ WIDTH = 16
 TERMS = 4
 
 
-def take(array: Array, starts: Sequence[Any], *sizes: int) -> Array:
+def take(array: Array, starts: Sequence[ArrayLike], *sizes: int) -> Array:
     """A piece of the leading axes."""
     starts = [*starts, *[np.int32(0)] * (array.ndim - len(starts))]
     return jax.lax.dynamic_slice(
@@ -30,7 +30,7 @@ def take(array: Array, starts: Sequence[Any], *sizes: int) -> Array:
     )
 
 
-def row(array: Array, index: Any) -> Array:
+def row(array: Array, index: ArrayLike) -> Array:
     return take(array, [index], 1)[0]
 
 
@@ -38,7 +38,7 @@ class Row(NamedTuple):
     """A row of a table, not yet read. XLA would copy a row whose entries are then read one by one."""
 
     table: Array
-    place: Any
+    place: ArrayLike
 
     def whole(self) -> Array:
         return row(self.table, self.place)
@@ -48,15 +48,15 @@ class Row(NamedTuple):
         return [take(self.table, corner, 1, 1).reshape(self.table.shape[2:]) for corner in corners]
 
 
-def put(array: Array, start: Any, piece: Array) -> Array:
+def put(array: Array, start: ArrayLike, piece: Array) -> Array:
     starts = [start, *[np.int32(0)] * (array.ndim - 1)]
     return jax.lax.dynamic_update_slice(array, piece, starts, allow_negative_indices=False)
 
 
-def loop(count: Any, body: Callable[[Array, Any], Any], start: Any) -> Any:
+def loop(count: int | Array, body: Callable[[Array, PyTree], PyTree], start: PyTree) -> PyTree:
     """`fori_loop` from 0, with a 32-bit index in either precision."""
 
-    def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step(carry: tuple[Any, Any]) -> tuple[PyTree, PyTree]:
         return carry[0] + 1, body(*carry)
 
     return jax.lax.while_loop(lambda carry: carry[0] < count, step, (np.int32(0), start))[1]
@@ -67,7 +67,7 @@ def chain(*terms: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def add_up(*factors: Any) -> Array:
+def add_up(*factors: Iterable[Array]) -> Array:
     """The factors' product, summed over the first axis term by term, since a kernel may hold no reduction."""
     terms = [functools.reduce(operator.mul, rows) for rows in zip(*factors, strict=True)]
     while len(terms) > 1:
@@ -76,7 +76,7 @@ def add_up(*factors: Any) -> Array:
 
 
 @functools.cache
-def lanes_last(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], Any]:
+def lanes_last(kernel: Callable[..., Any], *fixed: Any) -> Callable[[PyTree, PyTree], PyTree]:
     """Make `kernel(*fixed, shared, own)` a function of one lane that, under `vmap`, runs all lanes in one call.
 
     The kernel finds a last axis of lanes on the arrays of `own`, of length 1 on those that are the same for all,
@@ -84,16 +84,16 @@ def lanes_last(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], 
     """
 
     @functools.partial(jax.jit, inline=True)  # so that it is traced once for each shape
-    def run(shared: Any, own: Any) -> Any:
+    def run(shared: PyTree, own: PyTree) -> PyTree:
         return one_kernel(functools.partial(kernel, *fixed))(shared, own)
 
-    def alone(shared: Any, own: Any) -> Any:
+    def alone(shared: PyTree, own: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x[..., 0], run(shared, jax.tree.map(lambda x: x[..., None], own)))
 
-    def together(_: int, batched: list[Any], shared: Any, own: Any) -> Any:
+    def together(_: int, batched: list[PyTree], shared: PyTree, own: PyTree) -> PyTree:
         if any(jax.tree.leaves(batched[0])):
 
-            def one(mapped: Any) -> Any:
+            def one(mapped: PyTree) -> PyTree:
                 return alone(*jax.tree.map(lambda x, m, b: m if b else x, [shared, own], mapped, batched))
 
             result = jax.lax.map(one, jax.tree.map(lambda x, b: x if b else None, [shared, own], batched))
@@ -107,7 +107,7 @@ def lanes_last(kernel: Callable[..., Any], *fixed: Any) -> Callable[[Any, Any], 
     return function
 
 
-def count_lanes(own: Any) -> int:
+def count_lanes(own: PyTree) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(own))
 
 

@@ -9,12 +9,13 @@ import threading
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from jaxem.base.devices import check_precision
 from jaxem.base.numerics import count_bytes, full_precision
@@ -39,7 +40,7 @@ ROUND_SECONDS = 0.5
 FIRST_ROUND = 2
 # While lanes wait, a batch is refilled when fewer than this share of it still run.
 REFILL_BELOW = 0.9
-# What runs this thread's lanes in its place, if anything: see `gathering.py`.
+# A function that `run_lanes` hands this thread's calls to. `gathering.py` sets it, to merge several threads' lanes.
 DELEGATE: ContextVar[Callable[..., Result] | None] = ContextVar("delegate", default=None)
 
 
@@ -47,10 +48,12 @@ class Inputs(NamedTuple):
     """Lanes' inputs that are made a chunk at a time, so that they never all exist at once."""
 
     n_lanes: int
-    make: Callable[[np.ndarray], Any]  # from lane numbers to a pytree of NumPy arrays with that leading axis
+    make: Callable[
+        [np.ndarray], PyTree
+    ]  # from lane numbers to a pytree of NumPy arrays with that leading axis
 
     @classmethod
-    def of(cls, inputs: Any) -> "Inputs":
+    def of(cls, inputs: "Inputs | int | PyTree") -> "Inputs":
         if isinstance(inputs, Inputs):
             return inputs
         if isinstance(inputs, int | np.integer):
@@ -68,7 +71,7 @@ class _Runner:
         signature: Signature,
         plan: Plan,
         limits: Round,
-        returned: Any,
+        returned: PyTree,
         trace: bool,
     ) -> None:
         self.inputs = inputs
@@ -106,7 +109,7 @@ class _Runner:
         full = self.plan.widths[0]
         count = min(n_devices * self.plan.load, len(self.lanes) - first)
         n_batches = np.int32(math.ceil(count / (n_devices * full)))
-        # Lanes are dealt to the devices in turn. The last one also fills up its batch, where nobody waits for it.
+        # Lanes are dealt to the devices in turn. Copies of the last lane fill its batch, and are not waited for.
         rows = first + np.arange(n_devices * n_batches * full).reshape(-1, n_devices).T
         real = rows < first + count
         own, state = self.programs.begin(
@@ -174,7 +177,9 @@ def _gather(local: Result, n_lanes: int) -> Result:
     return jax.tree.map(gather, local)
 
 
-def _shorten_shapes(shapes: dict[str, Any], lengths: dict[str, int]) -> dict[str, Any]:
+def _shorten_shapes(
+    shapes: dict[str, jax.ShapeDtypeStruct], lengths: dict[str, int]
+) -> dict[str, jax.ShapeDtypeStruct]:
     return {
         name: jax.ShapeDtypeStruct((lengths[name], *part.shape[1:]), part.dtype) if name in lengths else part
         for name, part in shapes.items()
@@ -209,7 +214,7 @@ def _run_eagerly(
 
 def run_lanes(
     job: Job,
-    inputs: Any,
+    inputs: PyTree,
     options: RunOptions,
     *,
     width: int | None = None,

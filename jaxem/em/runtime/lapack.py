@@ -11,21 +11,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend import core
+from jaxtyping import Array
 
 from jaxem.base.releases import LAPACK_CAN_DEADLOCK
+from jaxem.em.runtime.outline import abstract
 from jaxem.em.runtime.rewriting import rewritten
 
 # jaxlib splits a batch from about this many operations.
 SPLIT_FROM = 200_000
-# Above each routine's operations for one matrix, over the product of its size and its longer side.
+# For an m × n matrix, each routine takes at most this many times m n max(m, n) operations.
 OPERATIONS = {"cholesky": 1, "lu": 1, "triangular_solve": 2, "qr": 10, "eigh": 40, "eig": 40, "svd": 40}
 
 
-def _in_pieces(equation: Any) -> Any:
+def _in_pieces(equation: core.JaxprEqn) -> core.JaxprEqn:
     """An equation with the same inputs and outputs, which no longer hands LAPACK a large batch."""
     if equation.primitive.name not in OPERATIONS:
         return equation
-    operands = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+    operands = [abstract(var.aval) for var in equation.invars]
     batch = operands[0].shape[:-2]
     sides = [operand.shape[-2:] for operand in operands]
     cost = OPERATIONS[equation.primitive.name] * max(m * n * max(m, n) for m, n in sides)
@@ -36,16 +39,16 @@ def _in_pieces(equation: Any) -> Any:
     pieces = -(-count // most)
     size = -(-count // pieces)
 
-    def cut(operand: Any) -> Any:
+    def cut(operand: Array) -> Array:
         flat = operand.reshape(count, *operand.shape[-2:])
         padded = jax.numpy.concatenate([flat, flat[: pieces * size - count]])
         return padded.reshape(pieces, size, *flat.shape[1:])
 
-    def join(result: Any) -> Any:
+    def join(result: Array) -> Array:
         return result.reshape(pieces * size, *result.shape[2:])[:count].reshape(*batch, *result.shape[2:])
 
     @jax.jit
-    def looped(*operands: Any) -> Any:
+    def looped(*operands: Array) -> list[Array]:
         routine = functools.partial(equation.primitive.bind, **equation.params)
         return jax.tree.map(join, jax.lax.map(lambda piece: routine(*piece), [cut(x) for x in operands]))
 

@@ -3,11 +3,11 @@
 import functools
 import re
 
-from jaxem.base.devices import card_bytes
+from jaxem.base.devices import accelerator_bytes
 from jaxem.em.runtime.host import usable_memory
 
 # Of the memory that JAX may use on an accelerator, the rest is left to the user's arrays and to gaps between arrays.
-CARD_SHARE = 0.75
+ACCELERATOR_SHARE = 0.75
 _UNITS = {"": 0, "K": 1, "M": 2, "G": 3, "T": 4}
 
 
@@ -30,8 +30,8 @@ def budget_bytes(memory_budget: float | str | None) -> int:
 
 def device_budget(budget: int) -> int:
     """What one device may hold. A budget applies to the host, and again to each accelerator."""
-    card = card_bytes()
-    return budget if card is None else min(budget, int(CARD_SHARE * card))
+    limit = accelerator_bytes()
+    return budget if limit is None else min(budget, int(ACCELERATOR_SHARE * limit))
 
 
 def format_bytes(size: float) -> str:

@@ -4,9 +4,11 @@ import dataclasses
 from typing import Any
 
 import jax
+from jaxtyping import Float
 
 from jaxem.base.numerics import is_traced
 from jaxem.base.options import check_count, check_flag, check_nonnegative
+from jaxem.base.types import AnyArray
 from jaxem.em.runtime.memory import budget_bytes
 
 
@@ -14,7 +16,7 @@ from jaxem.em.runtime.memory import budget_bytes
 class RunOptions:
     """The options of `em.restarts` of the same names, checked. A traced `tol` has no value to check."""
 
-    tol: Any
+    tol: float | Float[AnyArray, ""]
     max_iter: int
     accelerate: bool = False
     progress: bool | None = None

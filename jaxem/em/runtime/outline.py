@@ -3,14 +3,18 @@
 import enum
 import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxem.base.patches import is_patched
+from jaxem.base.types import AnyArray, PyTreeDef
 
 _PLAIN = (type(None), bool, int, float, complex, str, np.dtype)
 # Classes that hold none of a user's code. Equinox marks absent fields with one of its own.
@@ -30,7 +34,7 @@ def is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def arrays_of(tree: Any) -> list[Any]:
+def arrays_of(tree: PyTree) -> list[AnyArray]:
     """A pytree's arrays, in order."""
     return [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
 
@@ -42,11 +46,11 @@ def abstract(array: Any) -> jax.ShapeDtypeStruct:
 
 
 @functools.lru_cache(_REMEMBERED)
-def _struct(shape: tuple[int, ...], dtype: Any, weak_type: bool) -> jax.ShapeDtypeStruct:
+def _struct(shape: tuple[int, ...], dtype: DTypeLike, weak_type: bool) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
 
 
-def without_values(tree: Any) -> Any:
+def without_values(tree: PyTree) -> PyTree:
     """The same pytree with abstract arrays."""
     return jax.tree.map(lambda leaf: abstract(leaf) if is_array(leaf) else leaf, tree)
 
@@ -54,11 +58,11 @@ def without_values(tree: Any) -> Any:
 class Outline(NamedTuple):
     """A pytree's structure, with the shape and dtype of each array and the value of each other leaf."""
 
-    structure: Any
+    structure: PyTreeDef
     leaves: list[Any]
 
     @classmethod
-    def of(cls, tree: Any) -> "Outline":
+    def of(cls, tree: PyTree) -> "Outline":
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, [abstract(leaf) if is_array(leaf) else leaf for leaf in leaves])
 
@@ -66,7 +70,7 @@ class Outline(NamedTuple):
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         return arrays_of(self.leaves)
 
-    def fill(self, arrays: Any) -> Any:
+    def fill(self, arrays: Iterable[object]) -> PyTree:
         """The pytree with these arrays."""
         given = iter(arrays)
         return self.structure.unflatten([next(given) if is_array(leaf) else leaf for leaf in self.leaves])
@@ -85,24 +89,24 @@ class Outline(NamedTuple):
 
 
 @functools.lru_cache(_REMEMBERED)
-def _array_word(shape: tuple[int, ...], dtype: Any, weak_type: bool) -> str:
+def _array_word(shape: tuple[int, ...], dtype: DTypeLike, weak_type: bool) -> str:
     return f"{dtype}{shape}{weak_type}"
 
 
 @functools.lru_cache(_REMEMBERED)
-def _structure_words(structure: Any) -> str:
+def _structure_words(structure: PyTreeDef) -> str:
     return " ".join(_words((structure.node_data(), structure.children())))
 
 
 @functools.lru_cache(_REMEMBERED)
-def _models_in(structure: Any) -> frozenset[type]:
+def _models_in(structure: PyTreeDef) -> frozenset[type]:
     """The classes of the models in a pytree. Users patch their methods, and may do so after a first fit."""
     node = structure.node_data()
     own = {node[0]} if node and hasattr(node[0], "e_step") else set()
     return frozenset(own.union(*map(_models_in, structure.children())))
 
 
-def _is_trusted(code: Any) -> bool:
+def _is_trusted(code: type | FunctionType) -> bool:
     """Whether a class or function is known by its name. `exec` and `functools.wraps` lend users' code other names."""
     homes = code.__module__, getattr(code, "__globals__", {}).get("__name__", code.__module__)
     if "builtins" in homes:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxem.base.numerics import count_bytes, full_precision
+from jaxem.base.types import AnyArray
 from jaxem.em import step
 from jaxem.em.protocol import as_model
 from jaxem.em.runtime.cache import remember
@@ -26,10 +27,10 @@ LONGEST_ROUND = 64
 class Round(NamedTuple):
     """How long a batch runs before the host looks again."""
 
-    tol: Any
-    max_iter: Any
-    iterations: Any
-    fewest_running: Any
+    tol: Float[AnyArray, ""]
+    max_iter: Int[AnyArray, ""]
+    iterations: Int[AnyArray, ""]  # the most in this round
+    fewest_running: Int[AnyArray, ""]  # the round ends when fewer lanes than this still run
 
 
 class Programs(NamedTuple):
@@ -50,7 +51,7 @@ class _Lane(NamedTuple):
 
 
 @full_precision
-def _begin_lane(job: Job, lane: Any, accelerate: bool) -> tuple[OwnData, step.State]:
+def _begin_lane(job: Job, lane: PyTree, accelerate: bool) -> tuple[OwnData, step.State]:
     data, params = job.begin(lane)
     return OwnData.split(job, data), step.begin(as_model(job.model), data, params, accelerate)
 
@@ -60,7 +61,7 @@ def _iterate_lane(job: Job, limits: Round, own: OwnData, state: step.State, acce
 
 
 @full_precision
-def _finish_lane(job: Job, own: OwnData, state: step.State) -> Any:
+def _finish_lane(job: Job, own: OwnData, state: step.State) -> PyTree:
     return job.finish(own.join(job), state), state.objective, state.n_iter, state.status
 
 
@@ -72,7 +73,7 @@ def _limits() -> Round:
 class Signature:
     """A job's shapes, and the name of its programs: its outline or, if it holds a user's code, its equations."""
 
-    def __init__(self, job: Job, lane: Any, accelerate: bool) -> None:
+    def __init__(self, job: Job, lane: PyTree, accelerate: bool) -> None:
         self._job, self._inputs, self._accelerate = without_values((job, lane, accelerate))
         self._text = self._name = Outline.of((job, lane, accelerate)).text()
         # What a user's code closes over may change from call to call, so it is passed beside the job's arrays.
@@ -91,10 +92,10 @@ class Signature:
 
         return remember(("lane", self._text), trace)
 
-    def measure(self) -> tuple[Footprint, Any]:
+    def measure(self) -> tuple[Footprint, PyTree]:
         """The memory that the job needs and the shapes that a lane returns, found without running anything."""
 
-        def find() -> tuple[Footprint, Any]:
+        def find() -> tuple[Footprint, PyTree]:
             own, state = self._lane.begin.shapes
             returned = self._lane.finish.shapes
             model = self._job.model
@@ -111,7 +112,7 @@ class Signature:
         key = "lanes", self._name, target, plan.chunk, plan.widths
         return remember(key, lambda: self._compile(plan, target), stored=True)
 
-    def _bind(self, shared: list[Any]) -> list[Callable[..., Any]]:
+    def _bind(self, shared: list[AnyArray]) -> list[Callable[..., Any]]:
         """Each of a lane's three functions, with the job and the consts filled in."""
         count = len(arrays_of(self._job))
         job = shared[:count]
@@ -122,15 +123,17 @@ class Signature:
     def _compile(self, plan: Plan, target: Target) -> Programs:
         own_outline, state_outline = map(Outline.of, self._lane.begin.shapes)
 
-        def stacked(tree: Any, lanes: int) -> list[Any]:
+        def stacked(tree: PyTree, lanes: int) -> list[AnyArray]:
             count = len(plan.devices) * lanes
             return [jax.ShapeDtypeStruct((count, *x.shape), x.dtype) for x in arrays_of(tree)]
 
-        def begin(shared: list[Any], inputs: list[Any]) -> Any:
+        def begin(shared: list[AnyArray], inputs: list[AnyArray]) -> Any:
             chunk = _over_chunk(self._bind(shared[:-1])[0], plan, shared[-1], inputs)
             return [arrays_of(part) for part in chunk]
 
-        def advance(shared: list[Any], own: list[Any], state: list[Any], slots: list[Any]) -> Any:
+        def advance(
+            shared: list[AnyArray], own: list[AnyArray], state: list[AnyArray], slots: list[AnyArray]
+        ) -> Any:
             limits = Round(*shared[-len(Round._fields) :])
             iterate = functools.partial(self._bind(shared[: -len(limits)])[1], limits)
             chunk, report = _advance(
@@ -138,7 +141,7 @@ class Signature:
             )
             return arrays_of(chunk), report
 
-        def finish(shared: list[Any], own: list[Any], state: list[Any]) -> Any:
+        def finish(shared: list[AnyArray], own: list[AnyArray], state: list[AnyArray]) -> PyTree:
             return arrays_of(_over_chunk(self._bind(shared[:-1])[2], plan, shared[-1], own, state))
 
         shared = without_values(self.shared)
@@ -161,23 +164,23 @@ class Signature:
         return Programs(first, dict(zip(plan.widths, middle, strict=True)), last, need)
 
 
-def _over_batch(function: Callable[..., Any], width: int, *batched: Any) -> Any:
+def _over_batch(function: Callable[..., Any], width: int, *batched: PyTree) -> PyTree:
     """`vmap`, except that a single lane keeps its real branches and matrix-vector products."""
     if width > 1:
         return jax.vmap(function, axis_size=width)(*batched)
     return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], batched)))
 
 
-def _over_chunk(function: Callable[..., Any], plan: Plan, n_batches: Array, *batched: Any) -> Any:
+def _over_chunk(function: Callable[..., Any], plan: Plan, n_batches: Array, *batched: PyTree) -> PyTree:
     """Apply a lane's function to the first `n_batches` batches of a chunk. The others cost nothing, and are 0."""
     width = plan.widths[0]
     if plan.chunk == width:
         return _over_batch(function, width, *batched)
 
-    def batch(index: Array) -> Any:
+    def batch(index: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * width, width), batched)
 
-    def fill(index: Array, chunk: Any) -> Any:
+    def fill(index: Array, chunk: PyTree) -> PyTree:
         put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * width, axis=0)
         return jax.tree.map(put, chunk, over_batch(over_batch.consts, *batch(index)))
 
@@ -193,7 +196,7 @@ def _put_back(chunk: step.State, slots: Array, batch: step.State) -> step.State:
     source = jnp.where(matches, jnp.arange(len(slots))[None], 0).sum(axis=1)
 
     def put(all_: Array, some: Array) -> Array:
-        # A scatter compiles to a loop of its own, which a value for each lane does not need.
+        # A scatter compiles to a loop of its own, so a leaf with one number a lane is gathered instead.
         return jnp.where(taken, some[source], all_) if all_.ndim == 1 else all_.at[slots].set(some)
 
     return jax.tree.map(put, chunk, batch)

@@ -1,7 +1,7 @@
 """Replace equations of a traced function, however deep in its loops and calls."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 from jax.extend import core
 
 # From an equation to itself, or to another with the same inputs and outputs.
-Change = Callable[[Any], Any]
+Change = Callable[[core.JaxprEqn], core.JaxprEqn]
 
 
 def _rewrite(node: Any, change: Change) -> Any:
@@ -25,14 +25,14 @@ def _rewrite(node: Any, change: Change) -> Any:
     return node
 
 
-def _rewrite_equation(equation: Any, change: Change) -> Any:
+def _rewrite_equation(equation: core.JaxprEqn, change: Change) -> core.JaxprEqn:
     params = {name: _rewrite(value, change) for name, value in equation.params.items()}
     return change(
         equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
     )
 
 
-def _same(these: Any, those: Any) -> bool:
+def _same(these: Iterable[object], those: Iterable[object]) -> bool:
     return all(this is that for this, that in zip(these, those, strict=True))
 
 

@@ -3,9 +3,9 @@
 The ladder depends on nothing but the size, so a call's answer never depends on what was compiled before it.
 """
 
-from typing import Any
-
 import numpy as np
+
+from jaxem.base.types import AnyArray
 
 
 def capacity(size: int, least: int = 1, *, rungs: int = 1, fine_from: float = np.inf) -> int:
@@ -25,7 +25,7 @@ def capacity(size: int, least: int = 1, *, rungs: int = 1, fine_from: float = np
     return least if size <= least else below + -((below - size) // step) * step
 
 
-def pad(array: Any, *capacities: int | None, fill: Any = 0) -> np.ndarray:
+def pad(array: AnyArray, *capacities: int | None, fill: float | str = 0) -> np.ndarray:
     """`array` with its leading axes filled up to these capacities; None leaves an axis as it is.
 
     `fill="edge"` repeats the last entries, for values that must stay valid.
@@ -46,6 +46,6 @@ def pad(array: Any, *capacities: int | None, fill: Any = 0) -> np.ndarray:
     return padded
 
 
-def trim(array: Any, *sizes: int | None) -> np.ndarray:
+def trim(array: AnyArray, *sizes: int | None) -> np.ndarray:
     """The inverse of `pad`, on the host: slicing a JAX array would compile for each size."""
     return np.array(np.asarray(array)[tuple(map(slice, sizes))])

@@ -134,7 +134,7 @@ def write(key: str, value: Any) -> None:
         content = pickle.dumps(value)
         if len(content) < MOST_BYTES and _sources() == _IMPORTED:
             _make_room(path.parent, len(content))
-            path.unlink(missing_ok=True)  # or a link, or the mode of an entry that was refused, would stay
+            path.unlink(missing_ok=True)  # `atomic_write` would keep an old file's mode, or follow a link
             with atomic_write(path, mode=0o600) as file:
                 file.write(_checksum(path, content) + content)
 

@@ -5,11 +5,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 from jaxem.base.devices import local_devices, on_cpu
+from jaxem.base.types import Device
 from jaxem.em.runtime.plan import count_cores
 from jaxem.em.runtime.threads import with_settings
 
@@ -20,7 +21,7 @@ R = TypeVar("R")
 AHEAD = 4
 
 
-def workers() -> list[Any]:
+def workers() -> list[Device]:
     """Each worker's device. Processes that share their jobs must meet them in one order, so they have one."""
     devices = list(local_devices())
     if jax.process_count() > 1:
@@ -28,12 +29,12 @@ def workers() -> list[Any]:
     return devices * count_cores() if len(devices) == 1 and on_cpu() else devices
 
 
-def in_order(task: Callable[[T], R], items: Iterable[T], devices: list[Any]) -> Iterator[R]:
+def in_order(task: Callable[[T], R], items: Iterable[T], devices: list[Device]) -> Iterator[R]:
     """`map(task, items)`, with a thread for each of `devices`. If `items` raises, the results so far come first.
 
     After an interrupt, or once the iterator is closed, tasks in progress end at their next compiled call.
     """
-    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    free: queue.SimpleQueue[Device] = queue.SimpleQueue()
     for device in devices:
         free.put(device)
 

@@ -1,7 +1,7 @@
-"""What a function does today. Only tracing can tell that of a user's code."""
+"""A function's equations, and their hash. Only they show when a user's function has changed behind its name."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
 from jaxem.base.numerics import is_traced
 from jaxem.base.settings import without_debugging
+from jaxem.base.types import AnyArray
 from jaxem.em.runtime.outline import Outline, abstract, arrays_of
 
 # These hold functions for their derivatives only, and their own values are jaxprs.
@@ -25,8 +27,8 @@ class _Opaque(Exception):
 class Traced(NamedTuple):
     """A function's equations. The arrays that it closes over are arguments, and are not compiled in."""
 
-    jaxpr: Any
-    consts: list[Any]
+    jaxpr: core.Jaxpr
+    consts: list[AnyArray]
     output: Outline
 
     @classmethod
@@ -35,7 +37,7 @@ class Traced(NamedTuple):
         arguments = Outline.of(args)
         outputs = []
 
-        def flat(*arrays: Any) -> list[Any]:
+        def flat(*arrays: Any) -> list[AnyArray]:
             result = function(*arguments.fill(arrays))
             outputs.append(Outline.of(result))
             return arrays_of(result)
@@ -45,7 +47,7 @@ class Traced(NamedTuple):
         return cls(closed.jaxpr, list(closed.consts), outputs[-1])
 
     @property
-    def shapes(self) -> Any:
+    def shapes(self) -> PyTree:
         """The result, with abstract arrays."""
         return self.output.fill(self.output.shapes)
 
@@ -53,13 +55,13 @@ class Traced(NamedTuple):
         """A copy that holds none of the user's arrays."""
         return self._replace(consts=[_without_value(const) for const in self.consts])
 
-    def flat(self, *arrays: Any) -> list[Any]:
+    def flat(self, *arrays: Any) -> list[AnyArray]:
         """Apply the equations to values for `consts`, followed by the arguments' arrays."""
         count = len(self.consts)
         results = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, arrays[:count]))(*arrays[count:])
         return [result if isinstance(result, jax.Array) else jnp.asarray(result) for result in results]
 
-    def __call__(self, consts: list[Any], *args: Any) -> Any:
+    def __call__(self, consts: list[AnyArray], *args: Any) -> Any:
         return self.output.fill(self.flat(*consts, *arrays_of(args)))
 
     def digest(self) -> str | None:
@@ -74,7 +76,7 @@ class Equations(eqx.Module):
     """A traced function as a pytree, whose leaves are the arrays that it closed over."""
 
     apply: Callable[..., Any]
-    consts: list[Any]
+    consts: list[AnyArray]
 
     @classmethod
     def of(cls, function: Callable[..., Any], *args: Any) -> "Equations":
@@ -86,11 +88,11 @@ class Equations(eqx.Module):
         return self.apply(self.consts, *args)
 
 
-def _without_value(const: Any) -> jax.ShapeDtypeStruct:
+def _without_value(const: AnyArray) -> jax.ShapeDtypeStruct:
     return const if isinstance(const, jax.ShapeDtypeStruct) else abstract(jax.typeof(const))
 
 
-def _words(jaxpr: Any) -> Iterator[str]:
+def _words(jaxpr: core.Jaxpr) -> Iterator[str]:
     for part in parts(jaxpr):
         if isinstance(part, np.ndarray):
             yield hashlib.sha256(part.tobytes()).hexdigest()
@@ -126,10 +128,10 @@ def parts(value: Any, has_rules: bool = False) -> Iterator[Any]:
         yield value
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    numbers: dict[Any, int] = {}
+def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    numbers: dict[core.Var, int] = {}
 
-    def atoms(variables: Any) -> Iterator[Any]:
+    def atoms(variables: Sequence[Any]) -> Iterator[Any]:
         yield f"({len(variables)}"
         for atom in variables:
             yield str(atom.aval)
