@@ -163,7 +163,8 @@ def test_merged_calls_keep_their_own_data_outlive_a_failed_batch_and_end_on_an_i
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(gathering._Request, "merge_key", lambda _: "alike")  # a user's own model is never merged
+    # A user's own model is never merged.
+    monkeypatch.setattr(gathering._Request, "merge_key", lambda _: "alike")
     np.testing.assert_allclose(gathering.together(task, [1.0, 2.0, 0.0]), [[1, 1.5], [2, 3], [0, 1]])
     monkeypatch.setattr(gathering, "_run_merged", lambda _: 1 / 0)
     np.testing.assert_allclose(gathering.together(task, [1.0, 2.0]), [[1, 1.5], [2, 3]])
