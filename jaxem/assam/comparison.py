@@ -51,7 +51,7 @@ def compare(
         Y: Their responses.
         models: Each model's name and its own arguments. One number for `n_archetypes` means `fit`, several mean
             `select` within each fold, and none means `stacked`. By default: the stacked model, and asSAM and
-            hierarchical asSAM with K chosen from 1 to 8. The last is left out if it cannot take the `options`.
+            hierarchical asSAM with K chosen from 1 to 8. The last is left out with `exact=True`.
         folds: As in `cross_validate`.
         key: For the folds and the starts.
         **options: Arguments such as `family` and `formula`, for every model that takes them and has not its own.
@@ -121,8 +121,7 @@ def _default_models(counts: Any, options: dict[str, Any]) -> dict[str, dict[str,
             "The default models are fitted with and without hierarchical. Leave it out, or give your own models."
         )
     models = {"stacked": {}, "asSAM": {"n_archetypes": counts}}
-    is_flat = options.get("exact") or "|" in str(options.get("formula"))
-    if not is_flat and all(options.get(name) is None for name in ("coordinates", "penalty", "bounds")):
+    if not options.get("exact"):
         models["hierarchical"] = {"n_archetypes": counts, "hierarchical": True}
     return models
 

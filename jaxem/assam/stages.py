@@ -11,7 +11,7 @@ from jaxem.assam.exact.fitting import fit_exact
 from jaxem.assam.hierarchical.fitting import fit_hierarchical
 from jaxem.assam.result import Approximation, Fit, is_empty, largest_first
 from jaxem.assam.search.arguments import Choices, read_choices, read_init
-from jaxem.assam.search.lanes import Quadratics, Solution
+from jaxem.assam.search.lanes import Optimum, Quadratics
 from jaxem.assam.search.optima import search
 from jaxem.assam.search.path import follow_path
 from jaxem.assam.search.verdicts import warn_of_result
@@ -46,7 +46,7 @@ def fit_surveys(surveys: Sequence[Survey], **arguments: Any) -> list[Fit]:
     return [_finish(*fold, choices) for fold in zip(surveys, folds, found, strict=True)]
 
 
-def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Solution]], choices: Choices) -> Fit:
+def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Optimum]], choices: Choices) -> Fit:
     rows = [_describe(quadratics, *pair) for pair in zip(choices.counts, found, strict=True)]
     optima, path = found[np.nanargmin([row.get(choices.criterion, np.nan) for row in rows])], None
     if choices.penalty is not None:
@@ -71,29 +71,23 @@ def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Solution]],
     if approximation := extras.get("approximation"):
         extras["approximation"] = dataclasses.replace(approximation, coef=approximation.coef[order])
     if path is not None:
-        extras |= {
-            "penalty": choices.penalty,
-            "strength": path.strength,
-            "path": path.table,
-            "path_coef": quadratics.coef(path.slopes[:, order]),
-            "curvature": path.curvature[order],
-        }
+        extras |= path.fields(choices.penalty, order, quadratics.coef)
     result = _assemble(quadratics, best.reorder(order), extras)
     warn_of_result(result, [each[0].run["status"] if each else Status.NON_FINITE for each in found], choices)
     return result
 
 
-def _refit(survey: Survey, quadratics: Quadratics, solution: Solution) -> Refitted:
-    species, field, model = quadratics.species, quadratics.species.field, survey.field_model
+def _refit(survey: Survey, quadratics: Quadratics, solution: Optimum) -> Refitted:
+    species, field, terms = quadratics.species, quadratics.species.field, survey.terms
     fields: Any = field and (field.scales, field.coef, field.shift)
     alone = Alone(species.theta, species.ridged, fields and Fields(*fields))
     mixture = solution.own, solution.slopes[None], solution.posterior
-    return refit_own(survey.family, survey.sites, model and model.basis, alone, mixture, quadratics.options)
+    return refit_own(survey.family, survey.sites, terms and terms.basis, alone, mixture, quadratics.options)
 
 
 def _make_exact(
-    survey: Survey, quadratics: Quadratics, optima: list[Solution], refitted: Refitted, hold_zeros: bool
-) -> tuple[Solution, Approximation]:
+    survey: Survey, quadratics: Quadratics, optima: list[Optimum], refitted: Refitted, hold_zeros: bool
+) -> tuple[Optimum, Approximation]:
     """Maximise the true likelihood from each optimum, and compare the result with the first."""
     first, refits = optima[0], [refitted, *(_refit(survey, quadratics, other) for other in optima[1:])]
     # A quadratic can leave a dispersion where the true likelihood is too flat for EM to bring it back.
@@ -114,7 +108,7 @@ def _make_exact(
     )
 
 
-def _describe(quadratics: Quadratics, count: int, optima: list[Solution]) -> dict[str, Any]:
+def _describe(quadratics: Quadratics, count: int, optima: list[Optimum]) -> dict[str, Any]:
     """One row of the selection table."""
     if not optima:
         return {"n_archetypes": count, "status": "failed"}
@@ -123,10 +117,11 @@ def _describe(quadratics: Quadratics, count: int, optima: list[Solution]) -> dic
     return {"n_archetypes": count, **quadratics.scores(optima[0]), "n_empty": n_empty, "status": status}
 
 
-def _assemble(quadratics: Quadratics, solution: Solution, extras: dict[str, Any]) -> Fit:
+def _assemble(quadratics: Quadratics, solution: Optimum, extras: dict[str, Any]) -> Fit:
     scores, species, field = quadratics.scores(solution), quadratics.species, quadratics.species.field
     if field is not None:
-        # A field follows the parameters from where it was fitted, and must not follow the refit.
+        # A field's coefficients move with the distance of a species' parameters from `field.theta`. The refit held
+        # them still, so `field.theta` moves as far as the refit moved those parameters.
         theta = field.theta.astype(np.float64)
         theta[:, : species.n_own] += extras["_refitted"] - solution.own
         field = dataclasses.replace(field, theta=quadratics.cast(theta))

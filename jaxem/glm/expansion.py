@@ -100,17 +100,6 @@ def mixed_scores(family: Family, sites: Sites, eta: Array, dispersion: Array) ->
     return jax.jacfwd(score)(jnp.zeros(family.n_dispersion, eta.dtype))
 
 
-def expand_kernel(family: Family, sites: Sites, columns: Columns, eta: Array, dispersion: Array) -> Expansion:
-    """The kernel of the log-likelihood, as a function of the dispersion and then the coefficients."""
-    mean = expand_mean(family, sites, columns, eta, dispersion)
-    if not family.n_dispersion:
-        return mean
-    own = expand_dispersion(sites, lambda d: family.kernel(sites.Y, eta, d, sites.trials), dispersion)
-    cross = -jnp.einsum("jnq,nm->jqm", mixed_scores(family, sites, eta, dispersion), columns.matrix)
-    information = jnp.block([[own.information, cross], [cross.mT, mean.information]])
-    return Expansion(mean.value, jnp.concatenate([own.gradient, mean.gradient], axis=1), information)
-
-
 def expand_normaliser(family: Family, sites: Sites, dispersion: Array, n_parameters: int) -> Expansion:
     """The rest of the log-likelihood, padded with zeros for the coefficients."""
     sites = sites.for_normaliser()
@@ -121,14 +110,23 @@ def expand_normaliser(family: Family, sites: Sites, dispersion: Array, n_paramet
     return Expansion(value, jnp.pad(gradient, ((0, 0), rest)), jnp.pad(information, ((0, 0), rest, rest)))
 
 
+def add_dispersion(
+    family: Family, sites: Sites, columns: Columns, eta: Array, dispersion: Array, mean: Expansion
+) -> Expansion:
+    """The log-likelihood in the dispersion and then the coefficients, given what `expand_mean` returned."""
+    own = expand_dispersion(sites, lambda d: family.kernel(sites.Y, eta, d, sites.trials), dispersion)
+    cross = -jnp.einsum("jnq,nm->jqm", mixed_scores(family, sites, eta, dispersion), columns.matrix)
+    information = jnp.block([[own.information, cross], [cross.mT, mean.information]])
+    kernel = Expansion(mean.value, jnp.concatenate([own.gradient, mean.gradient], axis=1), information)
+    return jax.tree.map(jnp.add, kernel, expand_normaliser(family, sites, dispersion, information.shape[1]))
+
+
 def expand(family: Family, sites: Sites, columns: Columns, theta: Float[Array, "J p"]) -> Expansion:
     """The log-likelihood at `theta`. For a family with no dispersion it leaves out the `constant`."""
-    q = family.n_dispersion
+    eta = sites.predictor(theta[:, family.n_dispersion :], columns.matrix)
     dispersion = dispersion_of(family, theta)
-    kernel = expand_kernel(family, sites, columns, sites.predictor(theta[:, q:], columns.matrix), dispersion)
-    if not q:
-        return kernel
-    return jax.tree.map(jnp.add, kernel, expand_normaliser(family, sites, dispersion, theta.shape[1]))
+    mean = expand_mean(family, sites, columns, eta, dispersion)
+    return add_dispersion(family, sites, columns, eta, dispersion, mean) if family.n_dispersion else mean
 
 
 def constant(family: Family, sites: Sites) -> Float[Array, " J"]:

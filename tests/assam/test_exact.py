@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from jaxem import assam
 from jaxem.assam.exact.fitting import fit_exact
-from jaxem.assam.search.lanes import Quadratics, Solution
+from jaxem.assam.search.lanes import Optimum, Quadratics
 from jaxem.assam.species.fitting import fit_stacked
 from jaxem.assam.survey.reading import read_survey
 from jaxem.em import Status
@@ -25,7 +25,7 @@ def solve(X, Y, slopes, bounds=None, free=None, mixing=None, **options):
     mixing = np.full(len(slopes), 1 / len(slopes)) if mixing is None else mixing
     bounds = bounds and tuple(end / survey.design.scaling.x_scale for end in bounds)
     quadratics = Quadratics.of(species, len(slopes), bounds, RunOptions(1e-8, 200, True))
-    start = Solution(slopes, species.own, mixing, None, 0, {})
+    start = Optimum(slopes, species.own, mixing, None, 0, {})
     return fit_exact(survey, quadratics, [start], start, free)
 
 
@@ -80,7 +80,7 @@ def test_the_mites_reach_the_log_likelihood_of_ecomix():
     X, Y, options, _ = survey("mite_negative_binomial")
     fit = assam.fit(X, Y, **options, exact=True)
     assert fit.loglik > -3896.36
-    found = Solution(fit.coef * X.std(ddof=0).to_numpy(), fit.own, fit.mixing, None, fit.loglik, vars(fit))
+    found = Optimum(fit.coef * X.std(ddof=0).to_numpy(), fit.own, fit.mixing, None, fit.loglik, vars(fit))
     assert_is_a_maximum("negative_binomial", X.to_numpy(), Y.to_numpy(), found)
 
 

@@ -4,7 +4,8 @@ import pytest
 from scipy import special
 
 from jaxem import glm
-from jaxem.assam.species.fields import FieldModel, fit_fields
+from jaxem.assam.species.fields import fit_fields
+from jaxem.assam.terms.columns import Terms
 from jaxem.glm import expansion
 from jaxem.glm.sites import map_species, standardise
 from jaxem.glm.species import fit_species
@@ -66,7 +67,7 @@ def test_the_fit_lowers_for_accelerators_with_exact_products_and_no_host_call(na
     def whole(X, Y, basis):
         sites, _ = standardise(X, Y, family)
         if has_field:
-            return tuple(fit_fields(family, sites, FieldModel(basis, basis[:3]))[0])
+            return tuple(fit_fields(family, sites, Terms(basis, basis[:3]))[0])
         return tuple(fit_species(family, sites))
 
     with jax.enable_x64(False):

@@ -12,7 +12,7 @@ from jaxem.assam.checking.draws import draw
 from jaxem.assam.checking.prediction import Field, Mixture, predict
 from jaxem.assam.checking.scores import score_species
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS, refuse_names
-from jaxem.assam.survey.design import Design, NewSites
+from jaxem.assam.survey.design import NewSites, SurveyDesign
 from jaxem.assam.survey.parameters import SpeciesParameters
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_runs
@@ -30,7 +30,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
     and `trials` may be left out if it was one number.
     """
 
-    design: Design
+    design: SurveyDesign
     field: Field | None
     own: np.ndarray  # each species' dispersion, intercept and effects, for standardised covariates
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxem.assam.survey.design import Design, NewSites
+from jaxem.assam.survey.design import NewSites, SurveyDesign
 from jaxem.base.options import check_choice
 from jaxem.frontend.results import Record, record
 from jaxem.glm.family import Family
@@ -34,6 +34,12 @@ class Field(Record):
     theta: np.ndarray
     coef: np.ndarray
     shift: np.ndarray
+
+    @classmethod
+    def fixed(cls, scales: np.ndarray, theta: np.ndarray, coef: np.ndarray) -> "Field":
+        """Coefficients that do not follow the other parameters, with scales (S,) that all species share."""
+        shift = np.zeros((*coef.shape, theta.shape[1]), coef.dtype)
+        return cls(scales=np.tile(scales, (len(coef), 1)), theta=theta, coef=coef, shift=shift)
 
     def at(self, theta: np.ndarray, species: np.ndarray | slice) -> np.ndarray:
         """These species' coefficients at other parameters."""
@@ -77,24 +83,30 @@ class Component(NamedTuple):
 class Mixture(NamedTuple):
     """A fitted community on the working scale. Without a `posterior`, species have their own slopes."""
 
-    design: Design
+    design: SurveyDesign
     field: Field | None
     own: np.ndarray  # (J, n_own)
     slopes: np.ndarray  # (K, d)
     posterior: np.ndarray | None  # (J, K)
-    # In a hierarchical fit, the normal posterior of each species' own parameters and slopes in each archetype.
+    # In a hierarchical fit, the normal posterior of each species' own parameters, slopes and terms' coefficients
+    # in each archetype.
     means: np.ndarray | None = None  # (J, K, p)
     covariances: np.ndarray | None = None  # (J, K, p, p)
 
     def predictor(self, new: NewSites, species: np.ndarray | slice, theta: np.ndarray) -> np.ndarray:
-        """The linear predictor of these species, with a row of own parameters and slopes for each."""
+        """The linear predictor of these species, with a row of own parameters and slopes for each.
+
+        In a hierarchical fit each row goes on with the terms' coefficients. Otherwise those follow from the row.
+        """
         design, field = self.design, self.field
+        theta, coef = np.split(theta, [self.own.shape[1] + new.X.shape[1]], axis=1)
         eta = np.c_[design.require(new), new.X] @ theta[:, design.distribution.n_dispersion :].T
         eta += (design.scaling.y_center - design.scaling.offset_center)[species]
         if new.offset is not None:
             eta += take(new.offset, species)
         if field is not None:
-            coef, m = field.at(theta, species), 0 if new.basis is None else new.basis.shape[1]
+            coef = field.at(theta, species) if self.means is None else coef
+            m = 0 if new.basis is None else new.basis.shape[1]
             if new.basis is not None:
                 eta += new.basis @ coef[:, :m].T
             if new.groups is not None:
@@ -133,16 +145,22 @@ class Mixture(NamedTuple):
                     theta.T[:q, None],
                 )
                 continue
-            root, columns = (
-                np.linalg.cholesky(self.covariances[species, k]),
-                np.c_[self.design.require(new), new.X],
-            )
-            sd = np.sqrt(sum((columns @ part.T) ** 2 for part in np.moveaxis(root[:, q:, q:], 2, 0)))
+            root = np.linalg.cholesky(self.covariances[species, k])
+            sd = self._posterior_sd(new, species, root[:, q:, q:])
             for node, weight in zip(*_dispersion_nodes(q), strict=True):
                 moved = theta + root[:, :, :q] @ node
                 yield Component(
                     species, share * weight, self.predictor(new, species, moved), sd, moved.T[:q, None]
                 )
+
+    def _posterior_sd(self, new: NewSites, species: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """The sd of the linear predictor, (n, species), from a root of the covariance of each one's coefficients."""
+        columns = np.c_[self.design.require(new), new.X]
+        if (terms := self.design.terms_at(new.basis, new.groups)) is not None:
+            columns = np.c_[columns, terms.basis]
+        variance = sum((columns @ part.T) ** 2 for part in np.moveaxis(root, 2, 0))
+        unknown = self.unknown_sd(new, species)
+        return np.sqrt(variance if unknown is None else variance + unknown**2)
 
 
 def take(values: Any, species: np.ndarray | slice) -> Any:

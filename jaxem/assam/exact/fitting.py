@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxem.assam.exact.arrowhead import Limits
 from jaxem.assam.exact.model import ExactData, ExactModel, ExactParams, prepare_exact
-from jaxem.assam.search.lanes import Quadratics, Solution
+from jaxem.assam.search.lanes import Optimum, Quadratics
 from jaxem.assam.survey.reading import Survey
 from jaxem.em.result import stack
 from jaxem.em.runtime.compiling import compiled
@@ -31,8 +31,8 @@ class _FromStarts(Job):
 
 
 def fit_exact(
-    survey: Survey, quadratics: Quadratics, optima: list[Solution], reference: Solution, free: Any = None
-) -> tuple[Solution, float]:
+    survey: Survey, quadratics: Quadratics, optima: list[Optimum], reference: Optimum, free: Any = None
+) -> tuple[Optimum, float]:
     """The best maximum of the true likelihood from these starts, and its value at `reference`.
 
     `free` says which slopes may move, (K, d). The others stay at the reference's values.
@@ -43,7 +43,7 @@ def fit_exact(
     fine_from = 0 if n_sites * n_species * count > MANY_CELLS else np.inf
     N, J, Q, D, K = (capacity(*pair, rungs=2, fine_from=fine_from) for pair in zip(true, LEAST, strict=True))
 
-    def filled(start: Solution) -> ExactParams:
+    def filled(start: Optimum) -> ExactParams:
         own = pad(pad(start.own, J, fill="edge"), None, Q)
         return ExactParams(*quadratics.cast((own, pad(start.slopes, K, D), pad(start.mixing, K))))
 
@@ -66,4 +66,4 @@ def fit_exact(
 
     own, slopes, mixing = best.params
     found = trim(slopes, count, d), trim(own, n_species, q), trim(mixing, count)
-    return Solution(*found, *assess(best.params), run=run_fields(best)), assess(filled(reference))[1]
+    return Optimum(*found, *assess(best.params), run=run_fields(best)), assess(filled(reference))[1]

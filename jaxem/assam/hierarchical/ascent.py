@@ -1,11 +1,8 @@
-"""The step of the priors: Newton's method on the marginal likelihood, damped towards an EM step.
+"""The M-step's move: Newton's method on the marginal likelihood, damped towards an EM step.
 
-With no damping the matrix is the observed information, by Louis's identity. With a damping of 1 it is the information
-that there would be if the memberships were known, and the step is EM's with a scoring step for its M-step. Beyond 1
-the step shortens. The species' own parameters are always integrated out, so a variance can reach 0 at once.
-
-The priors' free parameters form one vector: each archetype's means, the variances, and the log weights. A mean that
-all archetypes share has its entry in the first one's.
+With no damping the matrix is the observed information. With a damping of 1 it is the complete information, and the
+step is EM's with Fisher scoring for its M-step (Lange's EM gradient algorithm). Beyond 1 the step shortens. The
+species' own parameters are always integrated out, so a variance can reach 0 at once.
 """
 
 from typing import NamedTuple
@@ -14,123 +11,141 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxem.assam.hierarchical.posterior import Posterior
-from jaxem.glm.special import Either
+from jaxem.assam.hierarchical.prior import LEAST_VARIANCE, Data, Prior
+from jaxem.assam.hierarchical.statistics import Derivatives, flatten, unflatten
+from jaxem.assam.quadratic.penalties import Bounds, Penalty, maximise
+from jaxem.assam.terms.columns import GREATEST_SD
 
-# An sd of a ten-thousandth of the linear predictor's unit is none to speak of.
-LEAST_VARIANCE = 1e-8
 # No mean or log weight moves further at once: the likelihood cannot judge the step of an almost empty archetype.
 LONGEST_STEP = 3.0
 # Added to a diagonal of 1, for directions in which nothing changes, as between two archetypes that coincide.
 JITTER = {"float32": 1e-5, "float64": 1e-9}
+# While the matrix is indefinite the damping grows by this factor, from at least `LEAST_RETRY`.
+RETRY_FACTOR = 3
+LEAST_RETRY = 0.01
 # A damping this large leaves no step at all.
 MOST_DAMPING = 1e12
 
 
-class Prior(NamedTuple):
-    """The distribution of the species' parameters: dispersion, intercept, effects and slopes."""
+class Proposal(NamedTuple):
+    """A step."""
 
-    mean: Float[Either, "K p"]  # the rows differ only in the slopes
-    variance: Float[Either, " p"]
-    log_weight: Float[Either, " K"]  # up to a constant
-
-
-class Slope(NamedTuple):
-    """The marginal likelihood's derivatives in the free parameters."""
-
-    gradient: Float[Array, " n"]
-    observed: Float[Array, "n n"]
-    complete: Float[Array, "n n"]
+    prior: Prior
+    damping: Float[Array, ""]  # what it took to make the matrix definite
+    decrement: Float[Array, ""]  # twice the gain that the step promises
 
 
-def differentiate(
-    found: Posterior,
-    membership: Float[Array, "J K"],
-    mixing: Float[Array, " K"],
-    variance: Float[Array, " p"],
-    is_slope: Bool[Array, " p"],
-) -> Slope:
-    """The exact gradient, and informations that leave out how the species' own curvatures move."""
-    (count, p), pull, precision = found.pull.shape[1:], found.pull, found.precision
-    lean = found.skew / variance[None, None]
-    by_variance = 0.5 * (pull * (pull + 2 * lean) - jnp.diagonal(precision, axis1=2, axis2=3))
-    scores = jnp.concatenate([pull + lean, by_variance, jnp.ones_like(pull[..., :1])], axis=2)
-    weighted, weighted_pull = membership[..., None] * scores, membership[..., None] * pull
-    size = membership.sum(axis=0)
-    expected = size.sum() * mixing
-
-    def collect(parts: Array) -> Array:
-        """From each archetype's own means, variances and log weight to the free parameters."""
-        means, first = parts[..., :p], (jnp.arange(count) == 0)[:, None]
-        shared = jnp.where(jnp.broadcast_to(first, means.shape), means.sum(axis=-2, keepdims=True), 0)
-        means = jnp.where(jnp.broadcast_to(is_slope, means.shape), means, shared)
-        flat = means.reshape(*means.shape[:-2], -1)
-        return jnp.concatenate([flat, parts[..., p:-1].sum(axis=-2), parts[..., -1]], axis=-1)
-
-    def spread_out(blocks: Array) -> Array:
-        apart = jnp.eye(count, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]
-        return collect(jnp.moveaxis(collect(apart), 2, 0))
-
-    def join(cross: Array, variances: Array, weights: Array) -> Array:
-        inner = jnp.block([[means, cross], [cross.mT, variances]])
-        return jnp.pad(inner, ((0, 0), (0, 1), (0, 1))).at[:, -1, -1].set(weights)
-
-    means = jnp.einsum("jk,jkab->kab", membership, precision)
-    scoring = 0.5 * jnp.einsum("jk,jkab->kab", membership, precision**2)
-    cross = jnp.einsum("jkb,jkab->kab", weighted_pull, precision)
-    bent = jnp.sum(weighted_pull[..., :, None] * pull[..., None, :] * precision, axis=0)
-    known = join(cross, bent - scoring, expected) - jnp.einsum("jka,jkb->kab", weighted, scores)
-    each = collect(weighted)
-    gradient = each.sum(axis=0) - jnp.pad(expected, (count * p + p, 0))
-    complete = spread_out(join(jnp.zeros_like(cross), scoring, jnp.maximum(size, expected)))
-    return Slope(gradient, spread_out(known) + each.T @ each, complete)
+def penalty_of(data: Data, prior: Prior) -> Float[Array, ""]:
+    """What the penalty takes off the log-likelihood."""
+    if data.penalty is None:
+        return jnp.zeros((), prior.mean.dtype)
+    return data.penalty.value(jnp.where(data.is_coef, prior.mean, 0)).sum()
 
 
-def propose(
-    prior: Prior, slope: Slope, damping: Array, is_slope: Array, limits: Float[Array, "2 p"]
-) -> tuple[Prior, Array, Array]:
-    """The next priors, the damping that made the matrix definite, and twice the gain to be expected.
+def propose(data: Data, prior: Prior, derivatives: Derivatives, damping: Float[Array, ""]) -> Proposal:
+    """The next prior, within the limits and under any penalty."""
+    here = flatten(prior)
+    lower, upper, longest = _limits(data, prior)
+    is_penalised = jnp.zeros(len(here), bool)
+    if data.penalty is not None:
+        is_penalised = is_penalised.at[: prior.mean.size].set(data.is_coef.ravel())
 
-    `limits` holds the least and greatest means.
-    """
-    (count, p), dtype = prior.mean.shape, prior.mean.dtype
-    here = jnp.concatenate([prior.mean.ravel(), prior.variance, prior.log_weight])
-    endless = jnp.full(p + count, jnp.inf, dtype)
-    lower = jnp.concatenate([jnp.tile(limits[0], count), (-endless).at[:p].set(LEAST_VARIANCE)])
-    upper = jnp.concatenate([jnp.tile(limits[1], count), endless])
-    diagonal = jnp.abs(jnp.diagonal(slope.complete))
-    held = diagonal < jnp.finfo(dtype).tiny ** 0.5  # padding, a shared mean's copies, an empty archetype
-    held |= ((here <= lower) & (slope.gradient <= 0)) | ((here >= upper) & (slope.gradient >= 0))
-    scale = jnp.where(held, 0, jax.lax.rsqrt(diagonal))
-    identity, gradient = jnp.eye(len(here), dtype=dtype), slope.gradient * scale
+    # The system is scaled to a unit diagonal. What has no information, or presses on a limit, is held.
+    diagonal = jnp.abs(jnp.diagonal(derivatives.complete))
+    is_idle = (
+        diagonal < jnp.finfo(here.dtype).tiny ** 0.5
+    )  # padding, a shared mean's copies, an empty archetype
+    presses = ((here <= lower) & (derivatives.score <= 0)) | ((here >= upper) & (derivatives.score >= 0))
+    held = is_idle | (presses & ~is_penalised)
+    root = jnp.sqrt(jnp.where(is_idle, 1, diagonal))
+    scale = jnp.where(held, 0, 1 / root)
+    score = derivatives.score * scale
 
-    def matrix(damping: Array) -> Array:
+    def damped(damping: Array) -> Array:
         share = jnp.minimum(damping, 1)
-        mixed = ((1 - share) * slope.observed + share * slope.complete) * scale[:, None] * scale[None]
-        return mixed + identity * (JITTER[dtype.name] + damping - share + held.astype(dtype))[None]
-
-    def solve(matrix: Array, right: Array) -> Array:
-        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((root, True), right)
+        mixed = (1 - share) * derivatives.observed + share * derivatives.complete
+        extra = JITTER[here.dtype.name] + damping - share + held.astype(here.dtype)
+        return mixed * scale[:, None] * scale[None] + jnp.diag(extra)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return jnp.maximum(3 * state[0], 0.01), state[0], solve(matrix(state[0]), gradient)
+        damping = state[0]
+        step = _solve(*jax.lax.stop_gradient((damped(damping), score)))
+        return jnp.maximum(RETRY_FACTOR * damping, LEAST_RETRY), damping, step
 
     def fails(state: tuple[Array, Array, Array]) -> Array:
         return ~jnp.isfinite(state[2]).all() & (state[1] < MOST_DAMPING)
 
-    first = damping, jnp.zeros_like(damping), jnp.full_like(here, jnp.nan)
+    first = jax.lax.stop_gradient(damping), jnp.zeros_like(damping), jnp.full(len(here), jnp.nan, here.dtype)
     _, damping, step = jax.lax.while_loop(fails, attempt, first)
-    gain = gradient @ step
+    matrix = damped(damping)
+    decrement = score @ step
+    target = here + step * scale
+    if data.penalty is not None:
+        coef = _penalised_means(data, prior, matrix, score, root, is_penalised)
+        target = here.at[: coef.size].set(coef.ravel())
+        step = _solve_rest(matrix, score, is_penalised, (target - here) * root)
+        target = jnp.where(is_penalised, target, here + step * scale)
+        saved = penalty_of(data, prior) - penalty_of(data, prior._replace(mean=coef))
+        decrement = 2 * (score @ step + saved) - step @ matrix @ step
 
     # What would cross a limit stops on it, and the others are solved for again.
-    inside = jnp.clip(here + step * scale, lower, upper)
-    stopped = (inside != here + step * scale) & ~held
-    fixed, whole = jnp.where(stopped, (inside - here) * jnp.sqrt(diagonal), 0), matrix(damping)
-    rest = jnp.where(stopped[:, None] | stopped[None], identity, whole)
-    step = solve(rest, jnp.where(stopped, 0, gradient - whole @ fixed)) * scale
-    longest = jnp.full_like(here, LONGEST_STEP).at[count * p : count * p + p].set(jnp.inf)
-    moved = jnp.where(stopped, inside, jnp.clip(here + jnp.clip(step, -longest, longest), lower, upper))
-    mean, variance, log_weight = jnp.split(moved, [count * p, count * p + p])
-    mean = mean.reshape(count, p)
-    return Prior(jnp.where(is_slope[None], mean, mean[:1]), variance, log_weight), damping, gain
+    stopped = is_penalised | (((target < lower) | (target > upper)) & ~held)
+    target = jnp.clip(target, lower, upper)
+    step = _solve_rest(matrix, score, stopped, (target - here) * root)
+    target = jnp.where(stopped, target, here + step * scale)
+    moved = unflatten(jnp.clip(jnp.clip(target, here - longest, here + longest), lower, upper), prior)
+    moved = moved._replace(mean=jnp.where(data.is_slope[None], moved.mean, moved.mean[:1]))
+    return Proposal(moved, damping, jax.lax.stop_gradient(decrement))
+
+
+def _limits(data: Data, prior: Prior) -> tuple[Array, Array, Array]:
+    """The free parameters' least and greatest values, and their longest steps."""
+
+    def filled(
+        mean: Array | float, variance: float, log_weight: float, term: float, position: float
+    ) -> Array:
+        scales = None if data.terms is None else jnp.where(data.terms.is_sd, term, position)
+        values = Prior(mean, variance, log_weight, scales)
+        return flatten(jax.tree.map(lambda value, like: jnp.full_like(like, value), values, prior))
+
+    return (
+        filled(data.limits[0], LEAST_VARIANCE, -jnp.inf, LEAST_VARIANCE, -1.0),
+        filled(data.limits[1], jnp.inf, jnp.inf, GREATEST_SD**2, 1.0),
+        filled(LONGEST_STEP, jnp.inf, LONGEST_STEP, jnp.inf, jnp.inf),
+    )
+
+
+def _solve(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
+def _without(matrix: Float[Array, "n n"], fixed: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """The matrix with rows and columns of the identity at the fixed parameters."""
+    return jnp.where(fixed[:, None] | fixed[None], jnp.eye(len(fixed), dtype=matrix.dtype), matrix)
+
+
+def _solve_rest(matrix: Array, score: Array, fixed: Bool[Array, " n"], step: Array) -> Float[Array, " n"]:
+    """The best step that agrees with `step` at the fixed parameters."""
+    step = jnp.where(fixed, step, 0)
+    return step + _solve(_without(matrix, fixed), jnp.where(fixed, 0, score - matrix @ step))
+
+
+def _penalised_means(
+    data: Data, prior: Prior, matrix: Array, score: Array, root: Array, is_penalised: Bool[Array, " n"]
+) -> Float[Array, "K p"]:
+    """The archetypes' next slopes. Profiling out all else leaves the problem that asSAM's own M-step solves."""
+    assert data.penalty is not None
+    count, size = len(prior.mean), prior.mean.size
+    is_coef = is_penalised[:size]
+    cross = jnp.where(is_penalised[:, None], 0, matrix[:, :size])
+    follows = _solve(_without(matrix, is_penalised), cross)
+    information = (matrix[:size, :size] - cross.T @ follows) * root[:size, None] * root[None, :size]
+    gradient = (score[:size] - score @ follows) * root[:size]
+
+    def row(values: Array, elsewhere: float = 0.0) -> Array:
+        return jnp.where(is_coef, values.ravel(), elsewhere)[None]
+
+    penalty = Penalty(data.penalty.kind, data.penalty.weight, row(data.penalty.curvature, 1.0))
+    bounds = Bounds(*(row(jnp.tile(limit, count))[0] for limit in data.limits))
+    coef = maximise(_without(information, ~is_coef)[None], row(gradient), row(prior.mean), penalty, bounds)
+    return coef.reshape(prior.mean.shape)

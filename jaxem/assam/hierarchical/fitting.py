@@ -1,4 +1,4 @@
-"""From the search's solutions to a hierarchical fit."""
+"""From the search's optima to a hierarchical fit."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,83 +6,120 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxem.assam.hierarchical.layout import Layout, pooled
-from jaxem.assam.hierarchical.posterior import Posterior
+from jaxem.assam.checking.prediction import Field
+from jaxem.assam.hierarchical.layout import Layout
+from jaxem.assam.hierarchical.path import follow_path
+from jaxem.assam.hierarchical.prior import Prior
 from jaxem.assam.hierarchical.result import HierarchicalFit
-from jaxem.assam.hierarchical.search import Solution, search
+from jaxem.assam.hierarchical.search import HierarchicalOptimum, Searched, search
+from jaxem.assam.hierarchical.starts import pooled
 from jaxem.assam.result import is_empty, largest_first
 from jaxem.assam.search.arguments import Choices
-from jaxem.assam.search.lanes import count_observations, criteria
+from jaxem.assam.search.lanes import count_observations, criteria, within_bounds
+from jaxem.assam.search.optima import Given
 from jaxem.assam.search.verdicts import warn_of_result
 from jaxem.assam.survey.reading import Survey
+from jaxem.assam.terms.posterior import Posterior
 from jaxem.base.status import Status
 from jaxem.errors import FitError
 from jaxem.glm.species import RIDGE
 
 
-def fit_hierarchical(surveys: Sequence[Survey], inits: Sequence[Any], choices: Choices) -> list[Any]:
+def fit_hierarchical(
+    surveys: Sequence[Survey], inits: Sequence[str | Given], choices: Choices
+) -> list[HierarchicalFit]:
     """Fit one survey, or several folds of one."""
-    layouts, found = search(surveys, choices.counts, inits, choices.n_starts, choices.key, choices.options)
-    return [_finish(*fold, choices) for fold in zip(surveys, layouts, found, strict=True)]
+    folds = search(surveys, inits, choices)
+    return [_finish(survey, fold, choices) for survey, fold in zip(surveys, folds, strict=True)]
 
 
-def _finish(
-    survey: Survey, layout: Layout, found: list[Solution | None], choices: Choices
-) -> HierarchicalFit:
-    design, q, weights = survey.design, layout.n_own, survey.sites.weights
-    n_observations = count_observations(design, weights)
+def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit:
+    design, layout, weights = survey.design, fold.layout, survey.sites.weights
 
-    def describe(count: int, solution: Solution | None) -> dict[str, Any]:
-        if solution is None:
+    def score(optimum: HierarchicalOptimum) -> dict[str, Any]:
+        prior = optimum.prior
+        n_variances = len(prior.variance) + (0 if prior.terms is None else len(prior.terms))
+        n_means = layout.n_own + int(np.count_nonzero(prior.mean[:, layout.n_own :]))
+        df = n_means + n_variances + len(prior.mean) - 1
+        loglik = float(layout.community(optimum.quadratic, prior).loglik)
+        return criteria(loglik, df, design.n_species, count_observations(design, weights))
+
+    def describe(count: int, optimum: HierarchicalOptimum | None) -> dict[str, Any]:
+        if optimum is None:
             return {"n_archetypes": count, "status": "failed"}
-        p, loglik = len(layout.scale), layout.posterior(solution.quadratic, solution.prior)[2]
-        scores = criteria(loglik, count * (p - q) + count - 1 + q + p, design.n_species, n_observations)
-        n_empty = int(is_empty(np.exp(solution.prior.log_weight), design.n_species).sum())
-        return {"n_archetypes": count, **scores, "n_empty": n_empty, "status": str(solution.run["status"])}
+        n_empty = int(is_empty(np.exp(optimum.prior.log_weight), design.n_species).sum())
+        status = str(optimum.run["status"])
+        return {"n_archetypes": count, **score(optimum), "n_empty": n_empty, "status": status}
 
-    if not any(found):
+    if not any(fold.optima):
         raise FitError(
             "Every start failed, at every number of archetypes. Check the data's values and scale."
         )
-    rows = [describe(*pair) for pair in zip(choices.counts, found, strict=True)]
+    rows = [describe(*pair) for pair in zip(choices.counts, fold.optima, strict=True)]
     chosen = int(np.nanargmin([row.get(choices.criterion, np.nan) for row in rows]))
-    best = found[chosen]
+    best, scores, path = fold.optima[chosen], rows[chosen], None
     assert best is not None
-    prior, quadratic = best.prior, best.quadratic
+    if choices.penalty is not None:
+        path = follow_path(fold, best, choices, score)
+        best, scores = path.best, score(path.best)
+    order = np.arange(len(best.prior.mean))
     if isinstance(choices.init, str):
-        order = largest_first(layout.posterior(quadratic, prior)[1])
-        prior = prior._replace(mean=prior.mean[order], log_weight=prior.log_weight[order])
-        quadratic = quadratic._make(leaf[:, order] for leaf in quadratic)
-    posterior, membership, _ = layout.posterior(quadratic, prior)
-    scale, to_user = layout.scale, 1 / design.scaling.x_scale
-    means = posterior_means(posterior) * scale
-    covariances = _covariances(posterior, membership, prior.variance, q) * np.outer(scale, scale)
+        order = largest_first(layout.community(best.quadratic, best.prior).membership)
+    quadratic = best.quadratic._make(leaf[:, order] for leaf in best.quadratic)
+    best = best._replace(prior=best.prior.reorder(order), quadratic=quadratic)
+
+    def in_user_units(slopes: np.ndarray) -> np.ndarray:
+        return layout.cast(within_bounds(slopes / design.scaling.x_scale, choices.bounds))
+
+    result = HierarchicalFit(
+        coef=in_user_units(best.prior.mean[:, layout.n_own :] * layout.unit),
+        **_estimates(layout, best),
+        **{name: scores[name] for name in ("loglik", "df", "bic")},
+        **best.run,
+        **({} if path is None else path.fields(choices.penalty, order, in_user_units)),
+        design=design,
+        bounds=choices.bounds,
+        selection=pd.DataFrame(rows) if choices.selecting else None,
+        _weights=None if weights is None else np.array(weights),
+    )
+    statuses = [one.run["status"] if one else Status.NON_FINITE for one in fold.optima]
+    warn_of_result(result, statuses, choices)
+    return result
+
+
+def _estimates(layout: Layout, optimum: HierarchicalOptimum) -> dict[str, Any]:
+    """The fields of a fit that come from the species' posteriors."""
+    prior, scale = optimum.prior, layout.whole_scale
+    posterior, membership, _ = layout.community(optimum.quadratic, prior)
+    means = posterior_means(posterior)
+    covariances = _covariances(posterior, membership, prior.variance, layout.n_own)
     mean = np.einsum("jk,jkp->jp", membership, means)
-    apart = np.diagonal(covariances, axis1=2, axis2=3) + (means - mean[:, None]) ** 2
+    squares = np.diagonal(covariances, axis1=2, axis2=3) + (means - mean[:, None]) ** 2
     arrays = {
-        "coef": prior.mean[:, q:] * scale[q:] * to_user,
         "mixing": np.exp(prior.log_weight),
         "posterior": membership,
-        "own": mean[:, :q],
-        "spread": np.sqrt(prior.variance[q:]) * scale[q:] * to_user,
-        "species_coef": mean[:, q:] * to_user,
-        "species_coef_sd": np.sqrt(np.einsum("jk,jkp->jp", membership, apart)[:, q:]) * to_user,
+        "own": (mean * scale)[:, : layout.n_own],
+        "spread": layout.coef(np.sqrt(prior.variance)),
+        "species_coef": layout.coef(mean),
+        "species_coef_sd": layout.coef(np.sqrt(np.einsum("jk,jkp->jp", membership, squares))),
     }
-    lanes = {"prior": tuple(prior), "quadratic": tuple(pooled(quadratic, membership))}
-    result = HierarchicalFit(
-        **layout.cast(arrays),
-        **{name: rows[chosen][name] for name in ("loglik", "df", "bic")},
-        **best.run,
-        design=design,
-        field=None,
-        selection=pd.DataFrame(rows) if choices.selecting else None,
-        _means=means,
-        _covariances=covariances,
-        _weights=None if weights is None else np.array(weights),
-        _lanes={"scale": scale, "limits": layout.limits, **lanes},
-    )
-    warn_of_result(result, [one.run["status"] if one else Status.NON_FINITE for one in found], choices)
-    return result
+    field = None
+    if layout.terms is not None:
+        theta, coef = np.split(mean * scale, [len(layout.scale)], axis=1)
+        field = Field.fixed(*layout.cast((term_scales(layout, prior), theta, coef)))
+    lanes = {"prior": tuple(prior), "quadratic": tuple(pooled(optimum.quadratic, membership))}
+    return layout.cast(arrays) | {
+        "field": field,
+        "_means": means * scale,
+        "_covariances": covariances * np.outer(scale, scale),
+        "_lanes": {"scale": layout.scale, "limits": layout.limits, **lanes},
+    }
+
+
+def term_scales(layout: Layout, prior: Prior) -> np.ndarray:
+    """The scales of the terms, on the working scale."""
+    assert layout.terms is not None
+    return prior.scales(layout.terms) + np.log(layout.unit) * layout.terms.is_sd
 
 
 def posterior_means(posterior: Posterior) -> np.ndarray:
@@ -93,12 +130,17 @@ def posterior_means(posterior: Posterior) -> np.ndarray:
 
 
 def _covariances(posterior: Posterior, membership: np.ndarray, variance: np.ndarray, q: int) -> np.ndarray:
-    """The species' posterior covariances, with what they inherit from the error in the priors' means."""
-    count, d = posterior.mode.shape[1], len(variance) - q
-    at = np.c_[np.tile(np.arange(q), (count, 1)), q + np.arange(count * d).reshape(count, d)]
-    values, vectors = np.linalg.eigh(np.einsum("jk,jkab->kab", membership, posterior.precision))
+    """The species' posterior covariances, with what they inherit from the error in the prior's means."""
+    count, p = membership.shape[1], len(variance)
+    n_coef = count * (p - q)
+    # Each archetype's means among all the means: the q that they share, and then each one's slopes.
+    places = np.c_[np.tile(np.arange(q), (count, 1)), q + np.arange(n_coef).reshape(count, p - q)]
+    blocks = places[:, :, None], places[:, None]
+    values, vectors = np.linalg.eigh(
+        np.einsum("jk,jkab->kab", membership, posterior.information[..., :p, :p])
+    )
     # The ridge bounds the error of an archetype that holds no species, and is small beside any that does.
-    information = RIDGE * np.eye(q + count * d)
-    np.add.at(information, (at[:, :, None], at[:, None]), (vectors * values.clip(0)[:, None]) @ vectors.mT)
-    error, follows = np.linalg.inv(information)[at[:, :, None], at[:, None]], posterior.covariance / variance
-    return posterior.covariance + follows @ error @ follows.mT
+    information = RIDGE * np.eye(q + n_coef)
+    np.add.at(information, blocks, (vectors * values.clip(0)[:, None]) @ vectors.mT)
+    follows = posterior.covariance[..., :p] / variance
+    return posterior.covariance + follows @ np.linalg.inv(information)[blocks] @ follows.mT

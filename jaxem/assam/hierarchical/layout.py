@@ -1,141 +1,191 @@
-"""A survey as the lanes see it, and the way back to the working scale of a fit."""
+"""A survey as the front door's lanes see it, filled up to capacities, and the way back to a fit's working scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxem.assam.hierarchical.ascent import Prior
-from jaxem.assam.hierarchical.model import Data
-from jaxem.assam.hierarchical.posterior import Posterior, Quadratic, condition
-from jaxem.assam.survey.design import Design
+from jaxem.assam.hierarchical import starts
+from jaxem.assam.hierarchical.prior import Community, Data, Prior, condition_all
+from jaxem.assam.quadratic.penalties import Penalty
+from jaxem.assam.survey.design import SurveyDesign
+from jaxem.assam.survey.reading import Survey
+from jaxem.assam.terms.columns import Terms
+from jaxem.assam.terms.posterior import Quadratic
 from jaxem.base.messages import listed
-from jaxem.em.runtime.sizes import capacity, pad, trim
+from jaxem.em.runtime.sizes import capacity, pad
 from jaxem.glm.sites import Sites, padded
 from jaxem.glm.species import set_up
 
-# The lowest rungs, for sites, species, columns and archetypes.
-LEAST_SITES, LEAST_SPECIES, LEAST_COLUMNS, LEAST_ARCHETYPES = 128, 128, 6, 4
+T = TypeVar("T")
+
+# The lowest capacities, which all small surveys share.
+LEAST_SITES = 128
+LEAST_SPECIES = 128
+LEAST_COLUMNS = 6
+LEAST_ARCHETYPES = 4
+# With terms, every species has large matrices, so padding costs more than another program does.
+LEAST_SPECIES_WITH_TERMS = 16
 # Beyond this many sites or species a fit takes longer to run than to compile.
 MANY = 1000
-# The variance from which every prior starts, beyond that of the species' moments: slopes with an sd of a half.
-FIRST_VARIANCE = 0.25
+
+
+class Capacities(NamedTuple):
+    """What the lanes are compiled for."""
+
+    species: int
+    archetypes: int
+    means: int  # parameters with an estimated mean: all but the terms' coefficients
+    parameters: int
 
 
 class Layout(NamedTuple):
-    """What takes a species' working parameters θ to the lanes' θ / `scale`, which are of order 1 in any units."""
+    """The sizes and units of one survey's lanes. `scale` and `limits` are those of `starts.Units`."""
 
-    design: Design
-    scale: np.ndarray  # (p,)
-    limits: np.ndarray  # the least and greatest means, (2, p)
+    design: SurveyDesign
+    scale: np.ndarray
+    limits: np.ndarray
     n_archetypes: int  # the most
+    terms: Terms | None  # at no sites: only their variances
+
+    @classmethod
+    def of(cls, design: SurveyDesign, scale: np.ndarray, limits: np.ndarray, n_archetypes: int) -> "Layout":
+        """The layout of a survey with this design."""
+        basis = None if design.basis is None else np.zeros((0, design.basis.spectrum.shape[1]))
+        codes = None if design.groups is None else np.zeros((0, len(design.groups.terms)), int)
+        return cls(design, scale, limits, n_archetypes, design.terms_at(basis, codes))
 
     @property
     def n_own(self) -> int:
+        """How many of a species' parameters come before its slopes."""
         return len(self.scale) - len(self.design.scaling.x_scale)
 
     @property
-    def room(self) -> tuple[int, int, int]:
-        """The capacities for species, archetypes and parameters."""
-        count, q = capacity(self.n_archetypes, LEAST_ARCHETYPES), self.design.distribution.n_dispersion
+    def unit(self) -> float:
+        """The scale of every coefficient."""
+        return float(self.scale[self.design.distribution.n_dispersion])
+
+    @property
+    def whole_scale(self) -> np.ndarray:
+        """`scale`, followed by that of the terms' coefficients."""
+        return np.r_[self.scale, np.full(0 if self.terms is None else self.terms.n_columns, self.unit)]
+
+    @property
+    def capacities(self) -> Capacities:
+        q = self.design.distribution.n_dispersion
+        p = q + capacity(len(self.scale) - q, LEAST_COLUMNS, rungs=3)
+        count = capacity(self.n_archetypes, LEAST_ARCHETYPES)
         if count > 2 * LEAST_ARCHETYPES:
             count = capacity(self.n_archetypes, LEAST_ARCHETYPES, rungs=4)
-        n_species = capacity(max(self.design.n_species, count), LEAST_SPECIES, fine_from=MANY)
-        return n_species, count, q + capacity(len(self.scale) - q, LEAST_COLUMNS, rungs=3)
+        if self.terms is not None and self.n_archetypes == 1:
+            count = 1
+        n_species = max(self.design.n_species, count)
+        if self.terms is None:
+            return Capacities(capacity(n_species, LEAST_SPECIES, fine_from=MANY), count, p, p)
+        n_species = capacity(n_species, LEAST_SPECIES_WITH_TERMS, rungs=2, fine_from=MANY)
+        return Capacities(n_species, count, p, p + self.terms.capacity)
 
     @property
     def shift(self) -> np.ndarray:
-        """The priors are for intercepts as they were before each species was centred by itself."""
+        """As in `Data`."""
         taken = self.design.scaling.y_center - self.design.scaling.offset_center
-        shift = np.zeros((len(taken), len(self.scale)))
-        shift[:, self.design.distribution.n_dispersion] = taken - taken.mean()
-        return shift / self.scale
+        return starts.intercept_shift(taken, self.scale, self.design.distribution.n_dispersion)
 
-    def cast(self, tree: Any) -> Any:
+    @property
+    def _places(self) -> np.ndarray:
+        """Where a species' parameters lie among the padded ones."""
+        m = 0 if self.terms is None else self.terms.n_columns
+        return np.r_[: len(self.scale), self.capacities.means + np.arange(m)]
+
+    def cast(self, tree: T) -> T:
         """Arrays in the working dtype."""
         dtype = jax.dtypes.canonicalize_dtype(self.design.dtype)
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
-    def sites(self, sites: Sites) -> Sites:
-        """The sites, scaled and filled up. The lanes treat all columns alike, so only their total has a capacity."""
-        (n_species, _, p), q = self.room, self.design.distribution.n_dispersion
-        columns = self.cast(sites.columns() * self.scale[q:])
+    def coef(self, mean: np.ndarray) -> np.ndarray:
+        """The slopes among these means, in the user's units."""
+        return mean[..., self.n_own : len(self.scale)] * self.unit / self.design.scaling.x_scale
+
+    def sites(self, sites: Sites, terms: Terms | None) -> tuple[Sites, Terms | None]:
+        """The sites and their terms, scaled and filled up. Only the total of the columns has a capacity."""
+        n_species, _, p, _ = self.capacities
+        columns = self.cast(sites.columns() * np.float64(self.unit))
         n_sites = capacity(len(columns), LEAST_SITES, rungs=2, fine_from=MANY)
-        return padded(
-            sites._replace(effects=columns[:, :1], X=columns[:, 1:]), n_species, n_sites, 1, p - q - 1
+        sites = sites._replace(effects=columns[:, :1], X=columns[:, 1:])
+        if terms is not None:
+            terms = self.cast(terms._replace(basis=terms.basis * self.unit).padded(n_sites))
+        return padded(sites, n_species, n_sites, 1, p - self.design.distribution.n_dispersion - 1), terms
+
+    def data(self, quadratic: Quadratic, count: int, sites: tuple[Sites, Terms | None] | None = None) -> Data:
+        """The lanes' data for `count` archetypes, from one quadratic a species and what `self.sites` returned."""
+        n_species, most, p, width = self.capacities
+        filled = []
+        for leaf in quadratic:
+            whole = np.zeros((n_species, 1, width, width)[: leaf.ndim])
+            whole[np.ix_(np.arange(len(leaf)), [0], *[self._places] * (leaf.ndim - 2))] = leaf
+            filled.append(whole)
+        return Data(
+            sites=sites and sites[0],
+            quadratic=self.cast(Quadratic(*filled)),
+            shift=self.cast(pad(self.shift, n_species, p)),
+            limits=self.cast(pad(self.limits, None, p)),
+            is_slope=(np.arange(p) >= self.n_own) & (np.arange(p) < len(self.scale)),
+            present=np.arange(n_species) < self.design.n_species,
+            active=np.arange(most) < count,
+            terms=sites[1] if sites else self.terms and self.cast(self.terms.padded(0)),
         )
 
-    def quadratic(self, quadratic: Quadratic) -> Quadratic:
-        """One quadratic a species, filled up."""
-        n_species, _, p = self.room
-        return self.cast(Quadratic(*(pad(leaf, *(n_species, 1, p, p)[: leaf.ndim]) for leaf in quadratic)))
-
-    def data(self, sites: Sites | None, quadratic: Quadratic, count: int) -> Data:
-        """The lanes' data for `count` archetypes, from what `sites` and `quadratic` return."""
-        (n_species, most, p), at = self.room, np.arange(self.room[2])
-        shift, limits = self.cast((pad(self.shift, n_species, p), pad(self.limits, None, p)))
-        is_slope = (at >= self.n_own) & (at < len(self.scale))
-        present, active = np.arange(n_species) < self.design.n_species, np.arange(most) < count
-        return Data(sites, quadratic, shift, limits, is_slope, present, active)
+    def penalty(self, kind: str, strength: float, curvature: np.ndarray) -> Penalty:
+        """The lanes' penalty, from a strength and a curvature (K, d) that mean what they do in a plain fit."""
+        _, count, p, _ = self.capacities
+        weight = strength * self.design.n_species * (1 if kind == "bar" else self.unit)  # BAR has no units
+        curvature = np.c_[np.ones((len(curvature), self.n_own)), curvature * self.unit**2]
+        return Penalty(kind, *self.cast((weight, pad(curvature, count, p, fill=1))))
 
     def prior(self, prior: Prior) -> Prior:
-        """Priors, filled up."""
-        _, count, p = self.room
+        """A prior, filled up."""
+        _, count, p, _ = self.capacities
         mean = pad(pad(prior.mean, count, fill="edge"), None, p)
-        return self.cast(Prior(mean, pad(prior.variance, p, fill=1), pad(prior.log_weight, count)))
+        variance = pad(prior.variance, p, fill=1)
+        return self.cast(Prior(mean, variance, pad(prior.log_weight, count), prior.terms))
 
-    def trim_prior(self, prior: Any, count: int) -> Prior:
-        """One lane's priors in float64, with log weights that are normalised."""
+    def trim_prior(self, prior: Prior, count: int) -> Prior:
+        """One lane's prior in float64, with log weights that are normalised."""
         p = len(self.scale)
-        mean, variance, log_weight = (np.asarray(leaf, np.float64) for leaf in prior)
+        mean, variance, log_weight, terms = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), prior)
         log_mixing = log_weight[:count] - np.logaddexp.reduce(log_weight[:count])
-        return Prior(mean[:count, :p], variance[:p], log_mixing)
+        return Prior(mean[:count, :p], variance[:p], log_mixing, terms)
 
-    def trim_quadratic(self, quadratic: Any, count: int) -> Quadratic:
+    def trim_quadratic(self, quadratic: Quadratic, count: int) -> Quadratic:
         """One lane's quadratics in float64."""
-        sizes = self.design.n_species, count, len(self.scale), len(self.scale)
-        return Quadratic(*(trim(leaf, *sizes[: leaf.ndim]).astype(np.float64) for leaf in quadratic))
+        axes = np.arange(self.design.n_species), np.arange(count), self._places, self._places
+        return Quadratic(*(leaf[np.ix_(*axes[: leaf.ndim])].astype(np.float64) for leaf in quadratic))
 
-    def posterior(self, quadratic: Quadratic, prior: Prior) -> tuple[Posterior, np.ndarray, float]:
-        """The species in each archetype, their memberships and the log-likelihood, from trimmed values."""
-        found = condition(quadratic, prior.mean[None] - self.shift[:, None], prior.variance)
-        joint = found.marginal + prior.log_weight
-        loglik = np.logaddexp.reduce(joint, axis=1, keepdims=True)
-        return found, np.exp(joint - loglik), float(loglik.sum())
+    def community(self, quadratic: Quadratic, prior: Prior) -> Community:
+        """The species' posteriors and memberships, and the log-likelihood, from trimmed values."""
+        return condition_all(quadratic, prior, self.shift, self.terms)
 
 
-def lay_out(design: Design, sites: Sites, n_archetypes: int) -> tuple[Layout, Prior, Quadratic]:
-    """A survey's layout, and where one archetype starts: at the moments of the species' responses."""
-    family = design.distribution
-    setup, q = set_up(family, sites), family.n_dispersion
-    informative = np.asarray(setup.informative)
+def lay_out(
+    survey: Survey, n_archetypes: int, bounds: tuple[np.ndarray, np.ndarray] | None
+) -> tuple[Layout, Prior, Quadratic]:
+    """A survey's layout, and where one archetype starts."""
+    design, sites, family = survey.design, survey.sites, survey.family
+    setup = set_up(family, sites)
+    setup = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else np.float64), setup)
     if not family.has_zeros:
         counts = np.broadcast_to(sites.weigh(np.ones_like(sites.Y[:1])).sum(axis=1), len(sites.Y))
-        if (constant := ~informative & (counts > 1)).any():
+        if (constant := ~setup.informative & (counts > 1)).any():
             names = np.array(design.species_names or range(len(counts)), object)[constant]
             raise ValueError(
                 f"Y is constant for the species {listed(names)}. They have no dispersion to estimate, and with "
                 "hierarchical=True would distort that of the others. Leave them out."
             )
-    if not informative.any():
+    if not setup.informative.any():
         raise ValueError("No species in Y varies between the sites, which leaves nothing to fit.")
-    start, unit = np.asarray(setup.start, np.float64), np.asarray(setup.unit, np.float64)[informative].mean()
-    scale = np.where(np.arange(start.shape[1]) < q, 1, unit)
-    limits = np.stack([setup.lower[informative].min(axis=0), setup.upper[informative].max(axis=0)])
-    layout = Layout(design, scale, limits.astype(np.float64), n_archetypes)
-
-    start = start / scale
-    known = (start + layout.shift)[informative]
-    prior = Prior(known.mean(axis=0)[None], known.var(axis=0) + FIRST_VARIANCE, np.zeros(1))
-    center = np.where(informative[:, None], start, prior.mean - layout.shift)[:, None]
-    # As much information as a hundred priors keeps the first Newton step near these starts.
-    information = np.tile(np.diag(100 / prior.variance), (len(start), 1, 1, 1))
-    return layout, prior, Quadratic(center, center[..., 0] * 0, center * 0, information, center * 0)
-
-
-def pooled(quadratic: Quadratic, membership: np.ndarray) -> Quadratic:
-    """Each species' quadratic in its likeliest archetype, made concave so that it serves under any prior."""
-    at = np.arange(len(membership)), membership.argmax(axis=1)
-    chosen = Quadratic(*(leaf[at][:, None] for leaf in quadratic))
-    values, vectors = np.linalg.eigh(chosen.information)
-    return chosen._replace(information=(vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT)
+    scale, limits = starts.find_units(setup, family.n_dispersion)
+    if bounds is not None:
+        n_own = sites.n_own(family)
+        limits[:, n_own:] = np.stack(bounds) * design.scaling.x_scale / scale[n_own:]
+    layout = Layout.of(design, scale, limits, n_archetypes)
+    return layout, *starts.first_guess(setup, scale, layout.shift, layout.terms)

@@ -1,131 +1,162 @@
 """Hierarchical asSAM as a model for the engine.
 
-Its steps may lower the marginal likelihood, so a lane carries its best point, and returns to it with more damping.
+In archetype k, species j's parameters have the prior θ_j ~ N(mean_k, diag(variance)). The log-likelihood is
+
+    Σ_j log Σ_k mixing_k ∫ f(y_j | θ) N(θ; mean_k, diag(variance)) dθ,
+
+with each integral by Laplace's method. The E-step finds the memberships and the species' posteriors, and sums them
+into a score and an information. The M-step takes a damped Newton step on those. That step may lower the likelihood,
+so the parameters remember the best point so far, and the M-step returns to it with more damping.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxem.assam.hierarchical import ascent, laplace
-from jaxem.assam.hierarchical.ascent import Prior, Slope
-from jaxem.assam.hierarchical.posterior import Posterior, Quadratic, condition
+from jaxem.assam.hierarchical import ascent, pairs
+from jaxem.assam.hierarchical.prior import Data, Prior
+from jaxem.assam.hierarchical.statistics import Derivatives, differentiate, flatten
+from jaxem.assam.quadratic import starts
 from jaxem.assam.quadratic.steps import normalise
+from jaxem.assam.terms.posterior import Posterior, Quadratic, condition
 from jaxem.base.numerics import choose, full_precision
 from jaxem.glm import Family
-from jaxem.glm.sites import Sites
-from jaxem.glm.special import Either
 
 # An archetype that is this many nats behind a species' best keeps its old quadratic. Even if that overstates the
 # gap threefold, the membership is below 1e-5.
 OUT_OF_REACH = 40.0
-# The damping falls by the first factor after a step that gains what it promised, and rises by the second after a loss.
-EASING, STIFFENING = 4.0, 6.0
-# Less damping than this would not change the step that has just failed.
+# The first damping: an EM step from a start, which stays in its basin, and nearly Newton's from an optimum.
+FROM_AFAR = 1.0
+FROM_NEAR = 0.1
+# The damping falls by this factor after a step that gains at least half of what it promised.
+EASING = 4.0
+# It rises by this factor after a loss, and at least to `DAMPING_AFTER_LOSS`: less would repeat the failed step.
+STIFFENING = 6.0
 DAMPING_AFTER_LOSS = 0.05
 # A step that still has no finite likelihood with this much damping never will.
 HOPELESS_DAMPING = 1e4
 
 
-class Data(NamedTuple):
-    """A survey, filled up to capacities. With `sites`, the quadratics are only where to start."""
+class Statistics(NamedTuple):
+    """What the E-step finds."""
 
-    sites: Sites | None
-    quadratic: Quadratic  # one a species
-    shift: Float[Either, "J p"]  # what centring took out of each species' parameters
-    limits: Float[Either, "2 p"]  # the least and greatest means
-    is_slope: Bool[Either, " p"]
-    present: Bool[Either, " J"]
-    active: Bool[Either, " K"]
-
-
-class Point(NamedTuple):
-    """Priors that have been evaluated."""
-
-    prior: Prior
-    value: Float[Array, ""]
-    slope: Slope
-    quadratic: Quadratic | None  # at each pair's mode; None without sites
+    objective: Float[Array, ""]  # the log-likelihood less any penalty; −inf where it has no value
+    derivatives: Derivatives
+    quadratic: Quadratic | None  # at each pair's mode, where the next E-step starts; None without sites
 
 
 class Params(NamedTuple):
-    """The priors to evaluate next, and the step that led to them."""
+    """A prior, and the step that led to it from the best one so far."""
 
     prior: Prior
-    best: Point
+    best: Prior
+    at_best: Statistics
     damping: Float[Array, ""]
-    gain: Float[Array, ""]  # twice what that step promised
+    decrement: Float[Array, ""]  # twice what that step promised
 
 
 class Model(eqx.Module):
     """The model on its true likelihood or, with no family, on the data's fixed quadratics."""
 
     family: Family | None = None
-
-    def start(self, data: Data, prior: Any, damping: float) -> Params:
-        """The parameters from which a lane begins at these priors."""
-        (count, p), dtype = prior.mean.shape, prior.mean.dtype
-        n, each = count * p + p + count, None
-        if self.family is not None:
-            each = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=1), data.quadratic)
-        slope = Slope(jnp.zeros(n, dtype), jnp.zeros((n, n), dtype), jnp.zeros((n, n), dtype))
-        best = Point(prior, jnp.asarray(-jnp.inf, dtype), slope, each)
-        return Params(prior, best, jnp.asarray(damping, dtype), jnp.zeros((), dtype))
+    by_medoids: bool = eqx.field(static=True, default=True)
 
     @full_precision
-    def e_step(self, data: Data, params: Params) -> tuple[Params, Float[Array, ""]]:
-        """The Laplace marginal likelihood. Its statistics are the best point so far, and the step from it."""
-        last, point = params.best, self._evaluate(data, params.prior, params.best.quadratic)
-        finite = jnp.isfinite(point.value + point.slope.observed.sum())
-        gained = finite & (point.value >= last.value)
-        best = choose(gained, point, last)
-        as_promised = point.value - last.value > 0.25 * params.gain
-        eased = jnp.where(as_promised & jnp.isfinite(last.value), params.damping / EASING, params.damping)
-        stiffened = jnp.clip(params.damping * STIFFENING, DAMPING_AFTER_LOSS, ascent.MOST_DAMPING)
-        damping = jnp.where(gained, eased, stiffened)
-        prior, damping, gain = ascent.propose(best.prior, best.slope, damping, data.is_slope, data.limits)
-        failed = jnp.where(params.damping < HOPELESS_DAMPING, last.value - 1 - jnp.abs(last.value), jnp.nan)
-        return Params(prior, best, damping, gain), jnp.where(finite, point.value, failed)
+    def init(self, data: Data, key: PRNGKeyArray) -> Params:
+        """Start the archetypes at the shrunken slopes of K species."""
+        assert data.starts is not None
+        base, points = data.starts
+        slopes = starts.draw(points, key, len(data.active), self.by_medoids).coef
+        mean = jnp.where(data.is_slope[None], slopes, base.mean)
+        prior = base._replace(mean=mean, log_weight=jnp.zeros_like(mean[:, 0]))
+        return self.start_at(data, prior, FROM_AFAR)
 
-    def m_step(self, data: Data, stats: Params, params: Params) -> Params:
-        """The step that the E-step found."""
-        return stats
-
-    def has_converged(self, data: Data, stats: Params, params: Params, tol: Array) -> Array:
-        """Whether the next step promises less than `tol`."""
-        return stats.gain < tol
-
-    def workspace(self, data: Any) -> int:
-        """Bytes of temporaries a lane: some matrices for every pair, and a batch of cells."""
-        (n_species, p), count = data.shift.shape, len(data.active)
-        numbers = 6 * n_species * count * p * p + 8 * (count * (2 * p + 1)) ** 2
+    def start_at(self, data: Data, prior: Prior, damping: Array | float) -> Params:
+        """The parameters from which a lane begins at this prior, moved within the limits."""
+        prior = prior._replace(mean=jnp.clip(prior.mean, data.limits[:1], data.limits[1:]))
+        zeros = jnp.zeros_like(flatten(prior))
+        quadratic = None
         if self.family is not None:
-            cells = 3 * self.family.temporaries * laplace.pairs_at_once(data.sites) + p * p
+            quadratic = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(prior.mean), axis=1), data.quadratic)
+        derivatives = Derivatives(zeros, jnp.diag(zeros), jnp.diag(zeros))
+        nothing = Statistics(jnp.asarray(-jnp.inf, zeros.dtype), derivatives, quadratic)
+        return Params(prior, prior, nothing, jnp.asarray(damping, zeros.dtype), zeros[0])
+
+    @full_precision
+    def e_step(self, data: Data, params: Params) -> tuple[Statistics, Float[Array, ""]]:
+        """The statistics, and the log-likelihood less any penalty."""
+        quadratic = params.at_best.quadratic
+        if quadratic is not None:
+            quadratic = self._renew(data, params.prior, quadratic)
+        stats = _summarise(data, params.prior, quadratic)
+        # The engine ends a lane at a value that is not finite. While a shorter step may help, report a loss instead.
+        best = params.at_best.objective
+        loss = jnp.where(params.damping < HOPELESS_DAMPING, best - 1 - jnp.abs(best), jnp.nan)
+        return stats, jnp.where(jnp.isfinite(stats.objective), stats.objective, loss)
+
+    @full_precision
+    def m_step(self, data: Data, stats: Statistics, params: Params) -> Params:
+        """A damped Newton step: from this prior if it is the best so far, and otherwise a shorter one from the best."""
+        gain = stats.objective - params.at_best.objective
+        has_gained = gain >= 0
+        best, at_best = choose(has_gained, (params.prior, stats), (params.best, params.at_best))
+        is_as_promised = jnp.isfinite(gain) & (gain > params.decrement / 4)
+        eased = jnp.where(is_as_promised, params.damping / EASING, params.damping)
+        stiffened = jnp.clip(params.damping * STIFFENING, DAMPING_AFTER_LOSS, ascent.MOST_DAMPING)
+        step = ascent.propose(data, best, at_best.derivatives, jnp.where(has_gained, eased, stiffened))
+        return Params(step.prior, best, at_best, step.damping, step.decrement)
+
+    def has_converged(self, data: Data, stats: Statistics, params: Params, tol: Array) -> Bool[Array, ""]:
+        """Whether the next step promises less than `tol`. The compiler shares this M-step with the engine's own."""
+        return self.m_step(data, stats, params).decrement < tol
+
+    def workspace(self, data: Data) -> int:
+        """Bytes of temporaries a lane: some matrices for each quadratic, the system, and a batch of cells."""
+        n_species, _, p = data.quadratic.center.shape
+        count, n_means = len(data.active), len(data.is_slope)
+        n_quadratics = n_species if self.family is None else n_species * count
+        numbers = 6 * p * (n_quadratics * p + n_species * count) + 8 * (count * (2 * n_means + 1)) ** 2
+        if self.family is not None and data.sites is not None:
+            cells = 3 * self.family.temporaries * pairs.pairs_at_once(data.sites) + p * p
             numbers += cells * len(data.sites.X)
         return numbers * data.shift.dtype.itemsize
 
-    def _evaluate(self, data: Data, prior: Prior, quadratic: Quadratic | None) -> Point:
-        mean = prior.mean[None] - data.shift[:, None]
-        log_mixing = jax.nn.log_softmax(jnp.where(data.active, prior.log_weight, -jnp.inf))
-        real = data.present[:, None] & data.active[None]
-        found = condition(quadratic or data.quadratic, mean, prior.variance)
-        if self.family is not None and data.sites is not None and quadratic is not None:
-            joint = found.marginal + log_mixing[None]
-            wanted = real & ~(joint < jnp.nanmax(joint, axis=1, keepdims=True) - OUT_OF_REACH)
-            start = jnp.where(jnp.isfinite(found.marginal)[..., None], found.mode, quadratic.center)
-            priors = mean, prior.variance
-            quadratic = laplace.expand_at_modes(self.family, data.sites, quadratic, wanted, start, priors)
-            found = condition(quadratic, mean, prior.variance)
+    def _renew(self, data: Data, prior: Prior, stale: Quadratic) -> Quadratic:
+        """The quadratics at this prior's modes, for each archetype that a species may be in."""
+        assert self.family is not None and data.sites is not None
+        mean, variance = prior.of_species(data.shift, data.terms)
+        guess = condition(stale, mean, variance)
+        joint = guess.marginal + _log_mixing(data, prior)[None]
+        is_far = joint < jnp.nanmax(joint, axis=1, keepdims=True) - OUT_OF_REACH
+        wanted = data.present[:, None] & data.active[None] & ~is_far
+        start = jnp.where(jnp.isfinite(guess.marginal)[..., None], guess.mode, stale.center)
+        return pairs.expand_at_modes(
+            self.family, data.sites, data.terms, mean, variance, start, wanted, stale
+        )
 
-        def tidy(leaf: Array) -> Array:  # padding may have no maximum
-            kept = real if leaf.shape[1] > 1 else data.present[:, None]
-            return jnp.where(kept.reshape(*kept.shape, *[1] * (leaf.ndim - 2)), leaf, 0)
 
-        found = Posterior(*map(tidy, found))
-        membership, loglik = normalise(found.marginal + log_mixing[None], axis=1)
-        membership = jnp.where(real, membership, 0)
-        slope = ascent.differentiate(found, membership, jnp.exp(log_mixing), prior.variance, data.is_slope)
-        return Point(prior, jnp.where(data.present, loglik, 0).sum(), slope, quadratic)
+def _log_mixing(data: Data, prior: Prior) -> Float[Array, " K"]:
+    return jax.nn.log_softmax(jnp.where(data.active, prior.log_weight, -jnp.inf))
+
+
+def _summarise(data: Data, prior: Prior, quadratic: Quadratic | None) -> Statistics:
+    """The statistics from each pair's quadratic or, given None, from the data's."""
+    is_real = data.present[:, None] & data.active[None]
+
+    def without_padding(leaf: Array) -> Array:  # which may have no maximum
+        kept = is_real if leaf.shape[1] > 1 else data.present[:, None]
+        return jnp.where(kept.reshape(*kept.shape, *[1] * (leaf.ndim - 2)), leaf, 0)
+
+    posterior = condition(quadratic or data.quadratic, *prior.of_species(data.shift, data.terms))
+    posterior = Posterior(*map(without_padding, posterior))
+    log_mixing = _log_mixing(data, prior)
+    membership, loglik = normalise(posterior.marginal + log_mixing[None], axis=1)
+    derivatives = differentiate(
+        data, prior, posterior, jnp.where(is_real, membership, 0), jnp.exp(log_mixing)
+    )
+    objective = jnp.where(data.present, loglik, 0).sum() - ascent.penalty_of(data, prior)
+    is_finite = jnp.isfinite(objective + derivatives.observed.sum())
+    return Statistics(jnp.where(is_finite, objective, -jnp.inf), derivatives, quadratic)

@@ -19,7 +19,8 @@ class HierarchicalFit(Fit):
     `intercept`, `dispersion`, `power` and `species_effects` are each species' shrunken values. `loglik` is the
     marginal log-likelihood by Laplace's method, and `df` counts only what the species share. `species` is None,
     since no species is fitted alone. With several archetypes, `starts` holds each start's approximate
-    log-likelihood, before the best were finished.
+    log-likelihood, before the best were finished. `field_sd`, `field_range` and `group_sd` are the same for every
+    species.
 
     Attributes:
         spread: The sd of the species' slopes around their archetype's, in the units of `coef`, (d,).
@@ -31,7 +32,9 @@ class HierarchicalFit(Fit):
     spread: np.ndarray
     species_coef: np.ndarray
     species_coef_sd: np.ndarray
-    _means: np.ndarray  # of each species' working parameters in each archetype, (J, K, p)
+    _means: (
+        np.ndarray
+    )  # of each species' working parameters and terms' coefficients in each archetype, (J, K, p)
     _covariances: np.ndarray  # (J, K, p, p)
     _weights: np.ndarray | None  # as a stacked fit's `weights`
     _lanes: dict[str, Any]  # the scale, limits, priors and quadratics from which replicates start
@@ -49,7 +52,7 @@ class HierarchicalFit(Fit):
             by: `"archetype"` and `"species"` are as for any `Fit`. `"slope"` gives a row for each species and
                 covariate: `species`, `archetype`, `feature`, `coef` and `sd`. `"spread"` gives the `sd` between
                 species of each `term`: of dispersions on their log or logit scale, of the intercept at the mean
-                site, of species effects, and of the slopes within an archetype.
+                site, of species effects, of the slopes within an archetype, and of any field and random intercepts.
         """
         by, d = check_choice("by", by, ("archetype", "species", "slope", "spread")), self.coef.shape[1]
         if by == "slope":
@@ -67,7 +70,14 @@ class HierarchicalFit(Fit):
         effects = [f"effect_{name}" for name in self.effect_names or range(len(scaling.effect_scale))]
         units = np.r_[np.ones(len(own)), scaling.effect_scale, scaling.x_scale]
         sd = np.sqrt(self._lanes["prior"][1]) * self._lanes["scale"] / units
-        return pd.DataFrame({"term": [*own, *effects, *self._covariates()], "sd": sd})
+        terms = [*own, *effects, *self._covariates()]
+        if self.field_sd is not None:
+            terms.append("field")
+            sd = np.r_[sd, self.field_sd[0]]
+        if self.group_sd is not None:
+            terms += [f"(1 | {name})" for name in self.group_names or ()]
+            sd = np.r_[sd, self.group_sd[0]]
+        return pd.DataFrame({"term": terms, "sd": sd})
 
     def summary(self) -> str:
         """The main facts, each archetype's weight, coefficients and most certain species, and the spread."""

@@ -1,4 +1,4 @@
-"""The search for the best priors, in three rounds of lanes that cover every fold.
+"""The search for the best prior, in three rounds of lanes that cover every fold.
 
 1. One archetype is fitted on the true likelihood. Its prior keeps every species' mode finite.
 2. Every start at every K runs on the species' quadratics at those modes, at no cost in sites.
@@ -6,44 +6,38 @@
 """
 
 import dataclasses
-import math
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxem.assam.hierarchical.ascent import LEAST_VARIANCE, Prior
-from jaxem.assam.hierarchical.layout import Layout, lay_out, pooled
-from jaxem.assam.hierarchical.model import Data, Model, Params
-from jaxem.assam.hierarchical.posterior import Quadratic
-from jaxem.assam.quadratic import starts
+from jaxem.assam.hierarchical import starts
+from jaxem.assam.hierarchical.layout import Layout, lay_out
+from jaxem.assam.hierarchical.model import FROM_AFAR, FROM_NEAR, Model, Params
+from jaxem.assam.hierarchical.prior import Data, Prior, Starts
+from jaxem.assam.search.arguments import Choices
 from jaxem.assam.search.optima import Given, distinct
 from jaxem.assam.search.sizes import Sizes, arrange
 from jaxem.assam.survey.reading import Survey
+from jaxem.assam.terms.columns import Terms
+from jaxem.assam.terms.posterior import Quadratic
 from jaxem.base.numerics import choose
 from jaxem.base.status import is_sound
-from jaxem.em.result import Result, Starts, stack, take
+from jaxem.em import result
+from jaxem.em.result import Result, stack, take
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import Inputs, run_lanes
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.step import State
 from jaxem.em.verdicts import rank_starts, require_sound
 from jaxem.frontend.results import run_fields
-from jaxem.glm.sites import count_distinct, with_tally
-
-# Distinct optima of each K that are finished, since the quadratics can misjudge the order of close ones.
-FINISHED = 2
-# A start gives this share of the slopes' variance to the species, and leaves the rest to tell archetypes apart.
-SHARE_WITHIN = 0.25
-# The first damping: an EM step from a start, which stays in its basin, and nearly Newton's from an optimum.
-FROM_AFAR, FROM_NEAR = 1.0, 0.1
+from jaxem.glm.sites import Sites, count_distinct, with_tally
 
 
-class Solution(NamedTuple):
+class HierarchicalOptimum(NamedTuple):
     """One fitted model on the lanes' scale, in float64."""
 
     prior: Prior
@@ -51,145 +45,161 @@ class Solution(NamedTuple):
     run: dict[str, Any]  # n_iter, status, trace and starts
 
 
+class Searched(NamedTuple):
+    """What the search found in one fold."""
+
+    layout: Layout
+    sites: tuple[Sites, Terms | None]  # as its lanes take them
+    optima: list[HierarchicalOptimum | None]  # for each number of archetypes; None where every start failed
+
+
+class Lane(NamedTuple):
+    """What a lane brings."""
+
+    data: Data
+    prior: Prior
+    damping: Array | np.ndarray
+
+    @classmethod
+    def of(cls, layout: Layout, data: Data, prior: Prior, damping: float) -> "Lane":
+        """A lane that starts at a trimmed prior."""
+        return cls(data, layout.prior(prior), layout.cast(np.asarray(damping)))
+
+
 class FromPriors(Job):
-    """Lanes that each bring their data, priors and first damping."""
+    """Lanes that each bring a `Lane`, and return their best prior and its quadratics."""
 
-    def begin(self, lane: Any) -> tuple[Data, Params]:
-        return lane[0], self.model.start(*lane)
+    def begin(self, lane: Lane) -> tuple[Data, Params]:
+        return lane.data, self.model.start_at(*lane)
 
-    def finish(self, data: Data, state: State) -> Any:
-        best = state.stepped.best
-        return best.prior, best.quadratic
+    def finish(self, data: Data, state: State) -> tuple[Prior, Quadratic | None]:
+        return state.stepped.best, state.stepped.at_best.quadratic
 
 
-class _Starts(FromPriors):
+class _Screen(FromPriors):
     key: PRNGKeyArray
-    by_medoids: bool = eqx.field(static=True)
 
-    def begin(self, lane: Any) -> tuple[Data, Params]:
-        data, base, points, start, is_given = lane
-        drawn = starts.draw(points, jax.random.fold_in(self.key, start), len(data.active), self.by_medoids)
-        mean = jnp.where(data.is_slope[None], drawn.coef, base.mean)
-        prior = choose(is_given, base, Prior(mean, base.variance, jnp.zeros_like(base.log_weight)))
-        return data, self.model.start(data, prior, FROM_AFAR)
+    def begin(self, lane: tuple[Data, Array, Array]) -> tuple[Data, Params]:  # type: ignore[override]
+        data, start, is_given = lane
+        assert data.starts is not None
+        drawn = self.model.init(data, jax.random.fold_in(self.key, start)).prior
+        prior = choose(is_given, data.starts.base, drawn)
+        return data._replace(starts=None), self.model.start_at(data, prior, FROM_AFAR)
 
 
-def run_each(
-    job: Job, n_lanes: int, describe: Callable[[int], Any], options: RunOptions, driver: Any = run_lanes
+def run_batch(
+    job: Job,
+    n_lanes: int,
+    describe: Callable[[int], PyTree],
+    options: RunOptions,
+    driver: Callable[..., Result] = run_lanes,
 ) -> Result:
-    """Run lanes that are made one at a time. Each fills the vector units by itself."""
+    """Run the lanes that `describe` makes, in batches as wide as the model's workspace allows."""
 
-    def make(lanes: np.ndarray) -> Any:
+    def make(lanes: np.ndarray) -> PyTree:
         return stack(describe(int(lane)) for lane in lanes)
 
-    return driver(job, Inputs(n_lanes, make), options.but(accelerate=False), width=1)
+    return driver(job, Inputs(n_lanes, make), options.but(accelerate=False))
 
 
-def search(
-    surveys: Sequence[Survey],
-    counts: Sequence[int],
-    inits: Sequence[str | Given],
-    n_starts: int,
-    key: PRNGKeyArray,
-    options: RunOptions,
-) -> tuple[list[Layout], list[list[Solution | None]]]:
-    """Each fold's layout, and its best solution for each number of archetypes; None where all starts failed."""
-    laid = [lay_out(survey.design, survey.sites, max(counts)) for survey in surveys]
-    layouts = [layout for layout, _, _ in laid]
-    sites = [layout.sites(survey.sites) for layout, survey in zip(layouts, surveys, strict=True)]
-    sizes = [count_distinct(survey.family, survey.sites) for survey in surveys]
-    sites = [with_tally(each, max(sizes) if all(sizes) else 0) for each in sites]
-    exact = FromPriors(Model(surveys[0].family))
+def search(surveys: Sequence[Survey], inits: Sequence[str | Given], choices: Choices) -> list[Searched]:
+    """Each fold's best optimum for each number of archetypes."""
+    counts = choices.counts
+    guesses = [lay_out(survey, max(counts), choices.bounds) for survey in surveys]
+    n_distinct = [count_distinct(survey.family, survey.sites) for survey in surveys]
+    folds = []
+    for survey, (layout, _, _) in zip(surveys, guesses, strict=True):
+        sites, terms = layout.sites(survey.sites, survey.terms)
+        sites = with_tally(sites, max(n_distinct) if all(n_distinct) else 0)
+        folds.append(Searched(layout, (sites, terms), [None] * len(counts)))
 
-    def finish(lanes: list[tuple[int, int, Prior, Quadratic]], damping: float) -> Result:
-        def describe(lane: int) -> Any:
-            fold, count, prior, quadratic = lanes[lane]
-            data = layouts[fold].data(sites[fold], layouts[fold].quadratic(quadratic), count)
-            return data, *layouts[fold].cast((layouts[fold].prior(prior), damping))
+    def finish(lanes: list[tuple[Searched, Prior, Quadratic]], damping: float) -> Result:
+        def describe(lane: int) -> Lane:
+            (layout, sites, _), prior, quadratic = lanes[lane]
+            return Lane.of(layout, layout.data(quadratic, len(prior.mean), sites), prior, damping)
 
-        return run_each(exact, len(lanes), describe, options)
+        return run_batch(FromPriors(Model(surveys[0].family)), len(lanes), describe, choices.options)
 
-    ends = finish([(fold, 1, prior, quadratic) for fold, (_, prior, quadratic) in enumerate(laid)], FROM_AFAR)
-    single = []
-    for fold, layout in enumerate(layouts):
-        require_sound(ends.status[fold : fold + 1])
-        single.append(_solution(layout, ends, np.array([fold]), 1, None))
-    found: list[list[Solution | None]] = [[one if count == 1 else None for count in counts] for one in single]
-    if not (several := [(c, count) for c, count in enumerate(counts) if count > 1]):
-        return layouts, found
+    ends = finish([(fold, *guess[1:]) for fold, guess in zip(folds, guesses, strict=True)], FROM_AFAR)
+    singles = []
+    for index, fold in enumerate(folds):
+        require_sound(ends.status[index : index + 1])
+        singles.append(best_of(fold.layout, take(ends, [index]), 1))
+        if counts[0] == 1:
+            fold.optima[0] = singles[-1]
+    if max(counts) == 1:
+        return folds
 
-    quadratics = [pooled(one.quadratic, np.ones((len(one.quadratic.value), 1))) for one in single]
-    shape = len(surveys), len(several), n_starts
-    screened = _screen(
-        layouts, single, quadratics, [count for _, count in several], inits, shape, key, options
-    )
-    lanes, groups = [], []
-    for fold, (c, count) in ((fold, pair) for fold in range(len(surveys)) for pair in several):
-        first = len(groups) * n_starts
-        mine = take(screened, slice(first, first + n_starts))
-        begun = len(lanes)
-        for start in distinct(mine)[:FINISHED]:
-            prior = layouts[fold].trim_prior([leaf[start] for leaf in mine.params[0]], count)
-            lanes.append((fold, count, prior, quadratics[fold]))
-        groups.append(
-            (fold, c, np.arange(begun, len(lanes)), Starts(mine.objective, mine.status, mine.n_iter))
-        )
+    quadratics = [starts.pooled(one.quadratic, np.ones_like(one.quadratic.value)) for one in singles]
+    problems = list(itertools.product(range(len(folds)), [count for count in counts if count > 1]))
+    screened = _screen(folds, singles, quadratics, inits, problems, choices)
+    lanes, owners = [], []
+    for problem, (index, count) in enumerate(problems):
+        for start in distinct(take(screened, problem))[: starts.FINISHED]:
+            prior = folds[index].layout.trim_prior(take(screened.params[0], (problem, start)), count)
+            lanes.append((folds[index], prior, quadratics[index]))
+            owners.append(problem)
     if lanes:
         ends = finish(lanes, FROM_NEAR)
-    for fold, c, mine, tried in groups:
-        if is_sound(ends.status[mine]).any():
-            found[fold][c] = _solution(layouts[fold], ends, mine, counts[c], tried)
+    for problem, (index, count) in enumerate(problems):
+        mine = take(ends, np.flatnonzero(np.equal(owners, problem)))
+        tried = result.Starts(screened.objective[problem], screened.status[problem], screened.n_iter[problem])
+        if is_sound(mine.status).any():
+            folds[index].optima[counts.index(count)] = best_of(folds[index].layout, mine, count, tried)
         elif len(counts) == 1:
-            require_sound(ends.status[mine] if mine.size else tried.status)
-    return layouts, found
+            require_sound(mine.status if mine.status.size else tried.status)
+    return folds
 
 
-def _solution(layout: Layout, ends: Result, lanes: np.ndarray, count: int, tried: Starts | None) -> Solution:
-    lane = lanes[rank_starts(ends.objective[lanes], ends.status[lanes])[0]]
-    best = take(ends, lane)
-    tried = tried or Starts(ends.objective[lanes], ends.status[lanes], ends.n_iter[lanes])
+def best_of(
+    layout: Layout, ends: Result, count: int, tried: result.Starts | None = None
+) -> HierarchicalOptimum:
+    """The best of these lanes. `tried` is how the starts ended, if they were other lanes."""
+    best = take(ends, rank_starts(ends.objective, ends.status)[0])
     prior, quadratic = best.params
-    run = run_fields(best._replace(starts=tried))
-    return Solution(layout.trim_prior(prior, count), layout.trim_quadratic(quadratic, count), run)
+    run = run_fields(best._replace(starts=tried or result.Starts(ends.objective, ends.status, ends.n_iter)))
+    return HierarchicalOptimum(layout.trim_prior(prior, count), layout.trim_quadratic(quadratic, count), run)
 
 
 def _screen(
-    layouts: list[Layout],
-    single: list[Solution],
+    folds: list[Searched],
+    singles: list[HierarchicalOptimum],
     quadratics: list[Quadratic],
-    counts: list[int],
     inits: Sequence[str | Given],
-    shape: tuple[int, int, int],
-    key: PRNGKeyArray,
-    options: RunOptions,
+    problems: list[tuple[int, int]],
+    choices: Choices,
 ) -> Result:
-    """Every start at every K in every fold, on the quadratics."""
-    folds = []
-    for layout, one, quadratic, init in zip(layouts, single, quadratics, inits, strict=True):
-        (n_species, most, p), q, found = layout.room, layout.n_own, layout.posterior(quadratic, one.prior)[0]
-        # The starts compare the species' shrunken slopes, with zeros in the places of their other parameters.
-        points, information = (
-            found.mode[:, 0].copy(),
-            np.tile(np.eye(len(layout.scale)), (len(found.mode), 1, 1)),
-        )
-        points[:, :q], information[:, q:, q:] = 0, np.linalg.inv(found.covariance[:, 0, q:, q:])
-        filled = layout.quadratic(quadratic)
-        points = arrange(points, information, 0, Sizes(n_species, 0, p, most), filled.value.dtype)
-        variance = np.r_[
-            one.prior.variance[:q], np.maximum(SHARE_WITHIN * one.prior.variance[q:], LEAST_VARIANCE)
-        ]
-        base = one.prior._replace(variance=variance)
-        if isinstance(init, Given):
-            mean = np.c_[np.tile(base.mean[:, :q], (len(init.coef), 1)), init.coef / layout.scale[q:]]
-            base = Prior(mean, variance, np.log(init.mixing))
-        folds.append((filled, layout.prior(base), points))
+    """Every start on the quadratics, for each problem: a fold and a K. The results have those two axes."""
+    datas = [
+        _with_starts(fold.layout, single.prior, quadratic, init)
+        for fold, single, quadratic, init in zip(folds, singles, quadratics, inits, strict=True)
+    ]
 
-    def describe(lane: int) -> Any:
-        fold, c, start = map(int, np.unravel_index(lane, shape))
-        quadratic, base, points = folds[fold]
-        data = layouts[fold].data(None, quadratic, counts[c])
-        points = dataclasses.replace(points, active=data.active)
-        return data, base, points, np.int32(start), np.bool_(start == 0 and isinstance(inits[fold], Given))
+    def describe(lane: int) -> tuple[Data, np.int32, np.bool_]:
+        problem, start = divmod(lane, choices.n_starts)
+        fold, count = problems[problem]
+        data = datas[fold]
+        assert data.starts is not None
+        active = np.arange(len(data.active)) < count
+        points = dataclasses.replace(data.starts.points, active=active)
+        data = data._replace(active=active, starts=data.starts._replace(points=points))
+        return data, np.int32(start), np.bool_(start == 0 and isinstance(inits[fold], Given))
 
-    by_medoids = not isinstance(inits[0], str) or inits[0] == "kmedoids"
-    return run_each(_Starts(Model(), key, by_medoids), math.prod(shape), describe, options)
+    job = _Screen(Model(by_medoids=not isinstance(inits[0], str) or inits[0] == "kmedoids"), choices.key)
+    ends = run_batch(job, len(problems) * choices.n_starts, describe, choices.options)
+    return result.arrange(ends, len(problems), choices.n_starts)
+
+
+def _with_starts(layout: Layout, single: Prior, quadratic: Quadratic, init: str | Given) -> Data:
+    """One fold's data for the starts. A start of the user's takes the place of the base prior."""
+    n_species, count, p, _ = layout.capacities
+    data = layout.data(quadratic, count)
+    slopes = starts.shrunken_slopes(
+        layout.community(quadratic, single).posterior, layout.n_own, len(layout.scale)
+    )
+    points = arrange(*slopes, 0, Sizes(n_species, 0, p, count), data.shift.dtype)
+    base = starts.narrowed(single, layout.n_own)
+    if isinstance(init, Given):
+        own = np.tile(base.mean[:, : layout.n_own], (len(init.coef), 1))
+        base = base._replace(mean=np.c_[own, init.coef / layout.unit], log_weight=np.log(init.mixing))
+    return data._replace(starts=Starts(layout.prior(base), points))

@@ -34,7 +34,7 @@ class Data(eqx.Module):
         profile: C − D, the information on the slopes when the own parameters are free.
         coupling: D.
         target: `loading` times `slopes`.
-        pull: `profile` times `slopes`.
+        score_at_zero: `profile` times `slopes`.
         scale: The covariates' standard deviations: slopes are for covariates divided by them.
         active: Which archetypes are in use, or None for all. It is traced, so K can differ by lane.
         present: Which species are real, or None for all. They come first, and the others are padding.
@@ -51,7 +51,7 @@ class Data(eqx.Module):
     profile: Float[Array, "J d d"]
     coupling: Float[Array, "J d d"]
     target: Float[Array, "p J"]
-    pull: Float[Array, "J d"]
+    score_at_zero: Float[Array, "J d"]
     scale: Float[Array, " d"] | None = None
     active: Bool[Array, " K"] | None = None
     penalty: Penalty | None = None
@@ -107,7 +107,7 @@ def approximate(theta: Any, information: Any, maxima: Any, q: int) -> Data:
     root = xp.linalg.cholesky(information).mT
     upper, lower = root[:, :q, q:], root[:, q:, q:]
     loading, profile = root[:, :, q:].T, lower.mT @ lower
-    target, pull = _products(xp, loading, profile, theta[:, q:])
+    target, score_at_zero = _products(xp, loading, profile, theta[:, q:])
     return Data(
         own=theta[:, :q],
         slopes=theta[:, q:],
@@ -118,7 +118,7 @@ def approximate(theta: Any, information: Any, maxima: Any, q: int) -> Data:
         profile=profile,
         coupling=upper.mT @ upper,
         target=target,
-        pull=pull,
+        score_at_zero=score_at_zero,
     )
 
 
@@ -128,8 +128,8 @@ _approximate = jax.jit(approximate, static_argnums=3)
 @full_precision
 def with_estimates(data: Data, own: Float[Array, "J q"], slopes: Float[Array, "J d"]) -> Data:
     """The same information around other estimates."""
-    target, pull = _products(jnp, data.loading, data.profile, slopes)
-    return dataclasses.replace(data, own=own, slopes=slopes, target=target, pull=pull)
+    target, score_at_zero = _products(jnp, data.loading, data.profile, slopes)
+    return dataclasses.replace(data, own=own, slopes=slopes, target=target, score_at_zero=score_at_zero)
 
 
 def _products(xp: Any, loading: Any, profile: Any, slopes: Any) -> tuple[Any, Any]:

@@ -63,8 +63,10 @@ def _swap_medoids(
     """
     n_species, d = points.shape
     profile = data.profile.reshape(n_species, d * d)
-    constant = jnp.sum(data.pull * data.slopes, axis=1)
-    features = jnp.concatenate([profile, -2 * data.pull, constant[:, None]], axis=1).T * weights[None]
+    constant = jnp.sum(data.score_at_zero * data.slopes, axis=1)
+    features = (
+        jnp.concatenate([profile, -2 * data.score_at_zero, constant[:, None]], axis=1).T * weights[None]
+    )
     slots = jnp.arange(len(medoids))[:, None]
 
     def distances(species: Array) -> Float[Array, "m J"]:

@@ -127,7 +127,7 @@ def _gradient(data: Data, membership: Array, coef: Array, profile: Array) -> Flo
     weight = membership[:, None, :]
     spread = weight * (shift - jnp.sum(weight * shift, axis=0, keepdims=True))
     return (
-        membership @ data.pull
+        membership @ data.score_at_zero
         - jnp.sum(profile * coef[:, None, :], axis=2)
         - jnp.einsum("kqj,dqj->kd", spread, tie)
     )

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxem.assam.fitting import MAX_ITER, TOL
-from jaxem.assam.hierarchical.resampling import bootstrap_hierarchical
 from jaxem.assam.hierarchical.result import HierarchicalFit
+from jaxem.assam.resampling.bias import estimate_bias, remove_bias, times_biased
+from jaxem.assam.resampling.hierarchical import bootstrap_hierarchical
 from jaxem.assam.resampling.lanes import run_fast, run_full
 from jaxem.assam.resampling.result import Bootstrap
 from jaxem.assam.resampling.simulation import check_same_sites
-from jaxem.assam.result import Fit, is_empty
+from jaxem.assam.result import Fit
 from jaxem.assam.search.lanes import Quadratics
 from jaxem.base.matching import nearest_order
 from jaxem.base.numerics import as_key
@@ -18,9 +19,6 @@ from jaxem.base.options import check_choice, check_runs
 from jaxem.base.status import is_sound
 from jaxem.em.result import Result
 from jaxem.em.runtime.options import RunOptions
-
-TRIMMED = 0.1  # of the replicates at each end; the mean of normal ones loses only 6% of its efficiency
-FEWEST_FOR_BIAS = 20  # with fewer replicates the correction would be noisier than half a standard error
 
 
 def bootstrap(
@@ -50,7 +48,7 @@ def bootstrap(
     Its memberships are those of
     the *observed* species under its parameters. Full and penalised replicates are shifted to take out the
     bias that they reveal, so that their percentiles cover. A replicate of a hierarchical fit draws every species'
-    parameters around its archetype's, and is not shifted.
+    parameters around its archetype's, and is shifted only under a penalty.
 
     Args:
         fit: From `fit` or `select`. Replicates of an exact fit are drawn from it, and refitted by asSAM.
@@ -128,15 +126,9 @@ def _collect(quadratics: Quadratics, fit: Fit, lanes: Result, refitted: np.ndarr
     coef, mixing, bias = coef[matched], mixing[matched], np.zeros_like(truth)
 
     if method == "full" or fit.penalty is not None:
-        # The approximation and the penalty shrink the fit, and shrink its replicates once more. Percentiles
-        # would carry that bias twice, or once if the fit itself is exact.
-        times = 1 if fit.exact else 2
-        for k, usable in enumerate((sound[:, None] & ~is_empty(mixing, fit.n_obs)).T):
-            bias[k] = _bias(coef[usable, k] - truth[k])
-        bias[truth == 0] = 0
-        coef = np.where(coef == 0, 0, coef - times * bias)
+        coef, bias = remove_bias(fit, coef, mixing, sound)
         if refitted is None:
-            own = own - times * _bias(own[sound] - fit.own)
+            own = own - times_biased(fit) * estimate_bias(own[sound] - fit.own)
     if refitted is None:  # there are no responses to refit on, so take the fit's own correction
         refitted = shifted = own + (fit._own.astype(np.float64) - fit.own)
         if (limits := fit._dispersion_limits) is not None:
@@ -156,11 +148,3 @@ def _collect(quadratics: Quadratics, fit: Fit, lanes: Result, refitted: np.ndarr
         _refitted=quadratics.cast(refitted),
         _fitted_coef=fit.coef,
     )
-
-
-def _bias(errors: np.ndarray) -> np.ndarray | float:
-    """The trimmed mean over the replicates, since one in which archetypes traded species can lie far out."""
-    if len(errors) < FEWEST_FOR_BIAS:
-        return 0.0
-    cut = int(TRIMMED * len(errors))
-    return np.sort(errors, axis=0)[cut : len(errors) - cut].mean(axis=0)

@@ -94,7 +94,7 @@ def run_full(
 ) -> tuple[Result, np.ndarray]:
     """Put simulated surveys through every stage of a fit. Also returns their refitted own parameters."""
     (n_species, q), family, room = fit.own.shape, fit.design.distribution, quadratics.room
-    sites, model = lay_out(fit.design, fit.species.weights, new)
+    sites, terms = lay_out(fit.design, fit.species.weights, new)
     options, dtype = quadratics.options, quadratics.data.slopes.dtype
     survey = COPIES * sites.Y.size * 8 + TABLES * n_species * (room.own + room.slopes) ** 2 * 8
     results = COPIES * n_boot * (fit.posterior.nbytes + fit.own.nbytes + fit.coef.nbytes)
@@ -106,8 +106,8 @@ def run_full(
     quiet = dataclasses.replace(quadratics, options=options.but(progress=False))
 
     def run_group(replicates: range) -> tuple[Result, np.ndarray]:
-        drawn = simulate(fit, sites, model, [host_generator(key, replicate) for replicate in replicates])
-        fits, fields = fit_each(family, drawn, model, quiet.options)
+        drawn = simulate(fit, sites, terms, [host_generator(key, replicate) for replicate in replicates])
+        fits, fields = fit_each(family, drawn, terms, quiet.options)
         theta = fits.theta.astype(np.float64).reshape(len(replicates), n_species, -1)
         theta[..., :q] -= quadratics.origin
         information = fits.information.reshape(*theta.shape, -1)
@@ -125,7 +125,7 @@ def run_full(
         own = np.where(sound, own + quadratics.origin, fit._own).reshape(-1, q)
         mixture = own, np.where(sound, coef, fit._archetypes()[0]), posterior.reshape(len(own), -1)
         alone = Alone(fits.theta, fits.ridged, fields)
-        refitted = refit_own(family, drawn, model and model.basis, alone, mixture, quiet.options).own
+        refitted = refit_own(family, drawn, terms and terms.basis, alone, mixture, quiet.options).own
         return jax.tree.map(np.array, ends), refitted.reshape(len(replicates), n_species, q)
 
     groups = []

@@ -1,6 +1,6 @@
 """Bootstrap replicates of a species archetype model, and the intervals that they give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from jaxem.assam.checking.prediction import Field, Mixture, predict
 from jaxem.assam.result import is_empty
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS
-from jaxem.assam.survey.design import Design, NewSites
+from jaxem.assam.survey.design import NewSites, SurveyDesign
 from jaxem.assam.survey.parameters import SpeciesParameters
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_level
@@ -47,10 +47,13 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     bias: np.ndarray
     method: str
     n_iter: np.ndarray
-    design: Design
+    design: SurveyDesign
     field: Field | None
     spread: np.ndarray | None = None
     species_coef: np.ndarray | None = None
+    # For a hierarchical fit with a field or random intercepts: their scales, and the same draw's coefficients.
+    _term_scales: np.ndarray | None = None  # (n_boot, S)
+    _term_coef: np.ndarray | None = None  # (n_boot, J, m)
     _refitted: np.ndarray | None = None  # as on the fit
     _fitted_coef: np.ndarray | None = None  # the fit's, by which a plot knows whose replicates these are
 
@@ -111,10 +114,17 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
         if self.species_coef is not None and by == "modal":
             raise ValueError('The bootstrap of a hierarchical fit has no by="modal". Use by="species".')
         if self.species_coef is not None and by == "species":
-            draws = zip(self.own, self._species_slopes(), strict=True)
-            return np.stack([predict(Mixture(self.design, None, *r, None), new, by, scale) for r in draws])
+            return np.stack([predict(mixture, new, by, scale) for mixture in self._drawn_species()])
         replicates = zip(self._own, self.coef * self.design.scaling.x_scale, self.posterior, strict=True)
         return np.stack([predict(Mixture(self.design, self.field, *r), new, by, scale) for r in replicates])
+
+    def _drawn_species(self) -> Iterator[Mixture]:
+        """Each replicate's draw of the species of a hierarchical fit."""
+        for index, (own, slopes) in enumerate(zip(self.own, self._species_slopes(), strict=True)):
+            field = None
+            if self._term_scales is not None and self._term_coef is not None:
+                field = Field.fixed(self._term_scales[index], np.c_[own, slopes], self._term_coef[index])
+            yield Mixture(self.design, field, own, slopes, None)
 
     def _species_slopes(self) -> np.ndarray:
         coef = self.posterior @ self.coef if self.species_coef is None else self.species_coef

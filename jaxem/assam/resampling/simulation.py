@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxem.assam.checking.draws import Sampler, choose
 from jaxem.assam.result import Fit
-from jaxem.assam.species.fields import FieldModel
-from jaxem.assam.survey.design import Design, NewSites, fingerprint
+from jaxem.assam.survey.design import NewSites, SurveyDesign, fingerprint
+from jaxem.assam.terms.columns import Terms
 from jaxem.em.runtime.memory import check_host
 from jaxem.glm.sites import Sites, take_species
 
@@ -18,7 +18,7 @@ SAME_SITES = 1e-4
 SAME_MOMENTS = 1e-2
 
 
-def check_same_sites(design: Design, weights: Any, new: NewSites, *, whole: bool) -> None:
+def check_same_sites(design: SurveyDesign, weights: Any, new: NewSites, *, whole: bool) -> None:
     """Refuse other sites than the fit's. Unless `whole`, only the arguments that were given are compared."""
     if len(new.X) != design.n_sites:
         raise ValueError(
@@ -55,7 +55,7 @@ def check_same_sites(design: Design, weights: Any, new: NewSites, *, whole: bool
         )
 
 
-def lay_out(design: Design, weights: Any, new: NewSites) -> tuple[Sites, FieldModel | None]:
+def lay_out(design: SurveyDesign, weights: Any, new: NewSites) -> tuple[Sites, Terms | None]:
     """The fit's own sites on the working scale, with no responses yet."""
     effects, trials = design.require(new), design.trials_at(new)
     frequencies = np.ones(design.n_sites) if weights is None else weights.max(axis=0)
@@ -83,10 +83,10 @@ def lay_out(design: Design, weights: Any, new: NewSites) -> tuple[Sites, FieldMo
         weights=cast(None if weights is None or len(weights) == 1 else weights[:, rows] > 0),
     )
     chosen = new.rows(rows)
-    return sites, design.field_model(chosen.basis, chosen.groups)
+    return sites, design.terms_at(chosen.basis, chosen.groups)
 
 
-def simulate(fit: Fit, sites: Sites, model: Any, generators: Sequence[np.random.Generator]) -> Sites:
+def simulate(fit: Fit, sites: Sites, terms: Terms | None, generators: Sequence[np.random.Generator]) -> Sites:
     """A survey for each generator, with their species one after another.
 
     Each species draws an archetype from the fit's weights, and a new field and random intercepts if the fit has any.
@@ -97,9 +97,9 @@ def simulate(fit: Fit, sites: Sites, model: Any, generators: Sequence[np.random.
     trials = None if sites.trials is None else sites.trials.T
     for rng in generators:
         eta = base + shared[choose(rng, np.tile(fit.mixing, (len(own), 1)))]
-        if fit.field is not None:
-            sd = np.exp(0.5 * np.stack([model.log_variances(scales) for scales in fit.field.scales]))
-            eta += (sd * rng.standard_normal(sd.shape)) @ model.basis.T
+        if fit.field is not None and terms is not None:
+            sd = np.exp(0.5 * np.stack([terms.log_variances(scales) for scales in fit.field.scales]))
+            eta += (sd * rng.standard_normal(sd.shape)) @ terms.basis.T
         if sites.weights is not None:
             eta = np.where(sites.weights > 0, eta, 0)
         surveys.append(sample(rng, eta.T, own[:, :q].T[:, None], trials).T)

@@ -11,7 +11,7 @@ from jaxem.assam.quadratic.starts import STARTS, check_enough_species
 from jaxem.assam.result import Fit
 from jaxem.assam.search.lanes import CRITERIA
 from jaxem.assam.search.optima import Given
-from jaxem.assam.survey.design import Design
+from jaxem.assam.survey.design import SurveyDesign
 from jaxem.base.messages import listed
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative, check_runs
@@ -43,7 +43,7 @@ class Choices(NamedTuple):
 
 
 def read_choices(
-    design: Design,
+    design: SurveyDesign,
     *,
     n_archetypes: Any,
     selecting: bool,
@@ -76,16 +76,11 @@ def read_choices(
         raise ValueError(
             "The formula has no covariates, so there are no coefficients for penalty, bounds or init."
         )
-    if check_flag("hierarchical", hierarchical):
-        given = {
-            "penalty": penalty,
-            "bounds": bounds,
-            "coordinates": design.basis,
-            "exact=True": exact or None,
-        }
-        given["random intercepts such as (1 | site)"] = design.groups
-        for name in (name for name, value in given.items() if value is not None):
-            raise ValueError(f"hierarchical=True cannot be used with {name}. Leave one of them out.")
+    if check_flag("hierarchical", hierarchical) and check_flag("exact", exact):
+        raise ValueError(
+            "exact=True cannot be used with hierarchical=True: each species' slopes are integrated out, so there is "
+            "no exact likelihood, and the fit is already taken on the species' true ones. Leave one of them out."
+        )
     if check_flag("exact", exact) and design.basis is not None:
         raise ValueError(
             "exact=True cannot be used with coordinates: a spatial field has no exact likelihood. "

@@ -14,7 +14,7 @@ from jaxem.assam.quadratic.model import Model
 from jaxem.assam.quadratic.penalties import Bounds
 from jaxem.assam.search.sizes import Sizes, arrange, capacities
 from jaxem.assam.species.result import StackedFit
-from jaxem.assam.survey.design import Design
+from jaxem.assam.survey.design import SurveyDesign
 from jaxem.em.result import Result, shift
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import Inputs, run_lanes
@@ -36,7 +36,7 @@ ROUNDINGS = 4
 TABLES = 10
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     """One fitted model, in float64 and on the working scale."""
 
     slopes: np.ndarray
@@ -46,7 +46,7 @@ class Solution(NamedTuple):
     loglik: float
     run: dict[str, Any]  # n_iter, status, trace and starts
 
-    def reorder(self, order: np.ndarray) -> "Solution":
+    def reorder(self, order: np.ndarray) -> "Optimum":
         """The same solution with only these archetypes, in this order."""
         return self._replace(
             slopes=self.slopes[order], mixing=self.mixing[order], posterior=self.posterior[:, order]
@@ -118,9 +118,8 @@ class Quadratics:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.data.slopes.dtype), tree)
 
     def coef(self, slopes: np.ndarray) -> np.ndarray:
-        """Slopes in the user's units, where rounding must not carry one past its bound."""
-        coef = slopes / self.species.design.scaling.x_scale
-        return self.cast(coef if self.bounds is None else np.clip(coef, *self.bounds))
+        """Slopes in the user's units."""
+        return self.cast(within_bounds(slopes / self.species.design.scaling.x_scale, self.bounds))
 
     def params(self, slopes: np.ndarray, own: np.ndarray, mixing: np.ndarray) -> steps.Params:
         """A solution's parameters as lanes take them."""
@@ -147,20 +146,25 @@ class Quadratics:
             ends._replace(params=(params, membership[:, :count, :n_species], loglik)), self.species.loglik
         )
 
-    def solution(self, end: Result) -> Solution:
+    def solution(self, end: Result) -> Optimum:
         """One trimmed lane's end, as `take_start` gives it."""
         params, membership, loglik = jax.tree.map(lambda leaf: leaf.astype(np.float64), end.params)
         own, loglik = params.own + self.origin, float(loglik) + self.species.loglik
-        return Solution(params.coef, own, params.mixing, membership.T, loglik, run_fields(end))
+        return Optimum(params.coef, own, params.mixing, membership.T, loglik, run_fields(end))
 
-    def scores(self, solution: Solution) -> dict[str, Any]:
+    def scores(self, solution: Optimum) -> dict[str, Any]:
         """A solution's log-likelihood, its degrees of freedom and each of `CRITERIA`."""
         shared = int(np.count_nonzero(solution.slopes)) + len(solution.mixing) - 1
         df = self.species.n_obs * int(self.species.n_own_df) + shared
         return criteria(solution.loglik, df, self.species.n_obs, self.n_observations)
 
 
-def count_observations(design: Design, weights: Any) -> float:
+def within_bounds(coef: np.ndarray, bounds: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+    """Coefficients in the user's units, where rounding must not carry one past its bound."""
+    return coef if bounds is None else np.clip(coef, *bounds)
+
+
+def count_observations(design: SurveyDesign, weights: Any) -> float:
     """Sites times species, counting each by its weight."""
     each = design.n_sites if weights is None else weights.sum(axis=1, dtype=np.float64).mean()
     return float(each * design.n_species)

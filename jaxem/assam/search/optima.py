@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxem.assam.quadratic import steps
 from jaxem.assam.quadratic.approximation import Data
 from jaxem.assam.quadratic.penalties import clip
-from jaxem.assam.search.lanes import ArchetypeJob, Quadratics, Solution
+from jaxem.assam.search.lanes import ArchetypeJob, Optimum, Quadratics
 from jaxem.base.numerics import choose
 from jaxem.base.status import is_sound
 from jaxem.em.result import Result, arrange, stack, take
@@ -54,7 +54,7 @@ class _Search(ArchetypeJob):
 
 def search(
     folds: Sequence[Quadratics], counts: Sequence[int], inits: Sequence[Any], n_starts: int, key: PRNGKeyArray
-) -> list[list[list[Solution]]]:
+) -> list[list[list[Optimum]]]:
     """For each fold and number of archetypes, the best few distinct optima, best first.
 
     `inits` holds a `Given` for each fold, or the name of a kind of start.
@@ -96,5 +96,5 @@ def distinct(ends: Result) -> np.ndarray:
     return ranked[np.diff(ends.objective[ranked], prepend=np.inf) < -SAME_OPTIMUM]
 
 
-def _best(quadratics: Quadratics, ends: Result) -> list[Solution]:
+def _best(quadratics: Quadratics, ends: Result) -> list[Optimum]:
     return [quadratics.solution(take_start(ends, lane)) for lane in distinct(ends)[:KEPT_OPTIMA]]

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxem.assam.species.fields import FieldModel, Fields, fit_fields
+from jaxem.assam.species.fields import Fields, fit_fields
+from jaxem.assam.terms.columns import Terms
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import count_bytes
 from jaxem.em.runtime import plan
@@ -30,7 +31,8 @@ from jaxem.glm.species import SpeciesFits, fit_on_host, fit_species, spread_of, 
 # Numbers in a batch's responses and information on the host: enough to outweigh the cost of NumPy's calls.
 HOST_CELLS = 2**19
 # The lowest rungs of a whole compiled fit. Its time grows with the sites, and with the square of the columns.
-LEAST_SITES, LEAST_COLUMNS, LEAST_BASIS = 128, 4, 16
+LEAST_SITES = 128
+LEAST_COLUMNS = 4
 # Beyond this many sites such a fit takes longer to run than to compile.
 MANY_SITES = 1000
 
@@ -63,10 +65,10 @@ def host_batch(family: Family, sites: Sites) -> tuple[int, int]:
 
 
 def fit_each(
-    family: Family, sites: Sites, model: FieldModel | None, options: RunOptions
+    family: Family, sites: Sites, terms: Terms | None, options: RunOptions
 ) -> tuple[SpeciesFits, Fields | None]:
     """Fit each species alone: on the host, unless fields or an accelerator call for one whole program."""
-    if model is None and on_cpu():
+    if terms is None and on_cpu():
         spread = spread_of(sites)
 
         def on_host(batch: Sites, _: slice) -> Any:
@@ -80,10 +82,10 @@ def fit_each(
     n_sites = capacity(len(columns), LEAST_SITES, rungs=2, fine_from=MANY_SITES)
     n_slopes, p = capacity(sites.n_slopes, LEAST_COLUMNS, rungs=2), family.n_dispersion + columns.shape[1]
     m = n_basis = 0
-    if model is not None:
-        m = model.basis.shape[1]
-        n_basis = capacity(m, LEAST_BASIS, rungs=4)
-        model = model.padded(n_sites, n_basis)
+    if terms is not None:
+        m = terms.n_columns
+        n_basis = terms.capacity
+        terms = terms.padded(n_sites)
     width = batch_width(capacity(sites.n_species), n_sites, n_basis)
     width = max(FEWEST_SPECIES, 2 ** (width.bit_length() - 1))
 
@@ -91,7 +93,7 @@ def fit_each(
 
     def on_device(batch: Sites, _: slice) -> Any:
         found = compiled(_fit_whole)(
-            family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), model
+            family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), terms
         )
         fits, fields = jax.tree.map(lambda rows: np.asarray(rows)[: batch.n_species], found)
         fits = fits._replace(theta=fits.theta[:, :p], information=fits.information[:, :p, :p])
@@ -100,5 +102,5 @@ def fit_each(
     return in_batches(on_device, sites, width, workspace(family, sites, width, n_basis), options)
 
 
-def _fit_whole(family: Family, sites: Sites, model: FieldModel | None) -> tuple[SpeciesFits, Fields | None]:
-    return (fit_species(family, sites), None) if model is None else fit_fields(family, sites, model)
+def _fit_whole(family: Family, sites: Sites, terms: Terms | None) -> tuple[SpeciesFits, Fields | None]:
+    return (fit_species(family, sites), None) if terms is None else fit_fields(family, sites, terms)

@@ -89,7 +89,7 @@ def fit_stacked(
 ) -> StackedFit:
     """Fit every species of a checked survey, and warn about those that needed help."""
     options = RunOptions(0, 0, progress=progress, memory_budget=memory_budget)
-    fits, fields = fit_each(survey.family, survey.sites, survey.field_model, options)
+    fits, fields = fit_each(survey.family, survey.sites, survey.terms, options)
     names = np.array(survey.design.species_names or range(len(fits.theta)), object)
     if not fits.converged.any():
         raise FitError(

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxem.assam.species.fields import FieldModel
 from jaxem.assam.survey import own_family, slips
 from jaxem.assam.survey.arguments import (
     Y_READING,
@@ -17,6 +16,7 @@ from jaxem.assam.survey.arguments import (
 )
 from jaxem.assam.survey.basis import Basis
 from jaxem.assam.survey.groups import Groups
+from jaxem.assam.terms.columns import Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_flag
 from jaxem.em.runtime.sizes import pad
@@ -57,7 +57,7 @@ class NewSites(NamedTuple):
 
 
 @record("assam.Design")
-class Design(Record):
+class SurveyDesign(Record):
     """The layout of a survey.
 
     Attributes:
@@ -173,7 +173,7 @@ class Design(Record):
             groups=None if self.groups is None else self.groups.read(X),
         )
 
-    def field_model(self, basis: np.ndarray | None, codes: np.ndarray | None) -> FieldModel | None:
+    def terms_at(self, basis: np.ndarray | None, codes: np.ndarray | None) -> Terms | None:
         """The spatial field and random intercepts, at sites with this basis and these levels."""
         columns, spectrum, owners = [], None, None
         if self.basis is not None and basis is not None:
@@ -186,7 +186,7 @@ class Design(Record):
         if not columns:
             return None
         parts = np.concatenate(columns, axis=1), spectrum, owners
-        return FieldModel._make(None if part is None else part.astype(self.dtype) for part in parts)
+        return Terms._make(None if part is None else part.astype(self.dtype) for part in parts)
 
     def require(self, new: NewSites) -> np.ndarray:
         """Refuse sites that lack something that species' predictions need. Returns their species effects."""

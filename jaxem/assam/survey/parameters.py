@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxem.assam.survey.design import Design
+from jaxem.assam.survey.design import SurveyDesign
 
 
 class SpeciesParameters:
     """A base of results with a `design` and `own` parameters. Replicates add a leading axis to each shape."""
 
-    design: Design
+    design: SurveyDesign
     own: np.ndarray
 
     @property

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxem.assam.species.fields import FieldModel
 from jaxem.assam.survey import own_family, slips
 from jaxem.assam.survey.arguments import (
     Y_READING,
@@ -19,8 +18,9 @@ from jaxem.assam.survey.arguments import (
 )
 from jaxem.assam.survey.basis import Basis, build_basis
 from jaxem.assam.survey.covariates import check_covariates
-from jaxem.assam.survey.design import Design, Scaling, fingerprint
+from jaxem.assam.survey.design import Scaling, SurveyDesign, fingerprint
 from jaxem.assam.survey.groups import Groups, read_groups, split_formula
+from jaxem.assam.terms.columns import Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_count
 from jaxem.frontend.aligning import as_weights, check_rows, select_columns
@@ -60,8 +60,8 @@ class Survey(NamedTuple):
 
     family: Family
     sites: Sites
-    design: Design
-    field_model: FieldModel | None
+    design: SurveyDesign
+    terms: Terms | None
     idle: np.ndarray  # the columns of X and then of the species effects that a fold's fit leaves out
 
 
@@ -156,7 +156,7 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
         given["grouping"] = codes
     if basis is not None and tables.places is not None:
         given["coordinates"] = basis.at(tables.places.values.astype(np.float64))
-    design = Design(
+    design = SurveyDesign(
         family=family.name,
         n_sites=len(shared),
         feature_names=shared.columns,
@@ -179,7 +179,7 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
     )
     if not is_built_in(family):
         vars(design)["distribution"] = copy.deepcopy(family)  # its fields need not all be plain values
-    return Survey(family, sites, design, design.field_model(given.get("coordinates"), codes), idle)
+    return Survey(family, sites, design, design.terms_at(given.get("coordinates"), codes), idle)
 
 
 def _read_effects(X: Any, value: Any) -> tuple[Table | None, Formula | None]:

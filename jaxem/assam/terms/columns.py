@@ -1,0 +1,66 @@
+"""The columns of a survey's spatial field and random intercepts, and the variances of their coefficients.
+
+A term is a set of columns whose coefficients share one variance. A field is a term whose range shares that variance
+out among its columns, and each grouping factor is a term with a column for each level.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxem.em.runtime.sizes import capacity, pad
+from jaxem.glm.special import Either
+
+# A term's standard deviation, in units of the linear predictor, starts here.
+START_SD = 0.5
+# Beyond this standard deviation, on a logit or log scale, Laplace's approximation is not to be trusted.
+GREATEST_SD = 5.0
+# Added to the information on a range, which the data say nothing about where there is no field.
+LEAST_INFORMATION = 1e-2
+# The lowest capacity for the terms' columns.
+LEAST_COLUMNS = 16
+
+
+class Terms(NamedTuple):
+    """A `Basis` at the surveyed sites, then a column for each level of the random intercepts.
+
+    Their scales are the field's log sd and the position of its range, from −1 to 1, and then a log sd for each
+    grouping factor. A stacked fit has scales for each species, and a hierarchical fit one set for all.
+    """
+
+    basis: Float[Either, "N m"]
+    spectrum: Float[Either, "powers m"] | None  # as in `Basis`; None without a spatial field
+    groups: Float[Either, "G m"] | None = None  # 1 at each grouping factor's levels
+
+    @property
+    def n_columns(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def capacity(self) -> int:
+        """The number of columns to compile for."""
+        return capacity(self.n_columns, LEAST_COLUMNS, rungs=4)
+
+    @property
+    def is_sd(self) -> np.ndarray:
+        """Which scales are log sds."""
+        of_field = [] if self.spectrum is None else [True, False]
+        of_groups = [] if self.groups is None else [True] * len(self.groups)
+        return np.array(of_field + of_groups)
+
+    def log_variances(self, scales: Float[Either, " S"]) -> Float[Either, " m"]:
+        """The log prior variance of each column's coefficient."""
+        of_field = 0
+        if self.spectrum is not None:
+            share = functools.reduce(lambda total, row: total * scales[1] + row, self.spectrum)
+            of_field = 2 * scales[0] + share
+        if self.groups is None:
+            return of_field
+        return of_field * (1 - self.groups.sum(axis=0)) + 2 * scales[-len(self.groups) :] @ self.groups
+
+    def padded(self, n_sites: int) -> "Terms":
+        """The terms filled up to their capacity with rows and columns of zeros, which change nothing."""
+        rest = (None if rows is None else pad(rows, None, self.capacity) for rows in self[1:])
+        return Terms(pad(self.basis, n_sites, self.capacity), *rest)

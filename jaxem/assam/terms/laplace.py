@@ -1,0 +1,166 @@
+"""Laplace's method on the true likelihood: Newton's iteration to the posterior mode, and the expansion there.
+
+A species' parameters are its dispersion and then a coefficient for each column. In that order, each has one of
+three roles:
+
+    held        stays where it is put, for the caller to maximise the marginal likelihood over
+    profiled    goes to the joint mode, but is left out of the determinant
+    integrated  goes to the joint mode, and is integrated out
+
+A hierarchical fit integrates all of them. A stacked fit integrates only the coefficients of its `Terms`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
+
+from jaxem.assam.terms.posterior import Posterior, Quadratic, condition, times
+from jaxem.glm import Family, newton
+from jaxem.glm.expansion import (
+    Columns,
+    Expansion,
+    add_dispersion,
+    add_ridge,
+    constant,
+    diagonal_matrices,
+    dispersion_of,
+    expand,
+    expand_dispersion,
+    expand_mean,
+    expand_normaliser,
+    mixed_scores,
+)
+from jaxem.glm.sites import Sites
+
+
+class Integral(NamedTuple):
+    """What Laplace's method finds for each species of a batch. Where it finds no mode, the values are NaN."""
+
+    quadratic: Quadratic  # the log-likelihood at the mode, in all the parameters
+    posterior: Posterior  # of the integrated parameters; its marginal includes any ridge on the others
+    held_gradient: Float[Array, "J held"]  # the marginal's exact gradient in the held parameters
+
+
+class Integrand(NamedTuple):
+    """A batch of species' likelihoods times independent normal priors.
+
+    The prior of a parameter that is not integrated is a ridge, and its precision may be 0. The dispersion is either
+    held or integrated.
+    """
+
+    family: Family
+    sites: Sites
+    columns: Columns
+    mean: Float[Array, "J p"]
+    precision: Float[Array, "J p"]
+    n_held: int = 0
+    n_profiled: int = 0
+
+    def integrate(self, start: Float[Array, "J p"], running: Bool[Array, " J"], tolerance: float) -> Integral:
+        """Find the modes of the `running` species, to a Newton decrement of `tolerance`, and expand about them."""
+        q, held = self.family.n_dispersion, self.n_held
+        n_skipped = min(held, q)  # a held dispersion needs no derivatives until the mode is found
+
+        def place(gap: Array) -> Array:
+            return jnp.concatenate([start[:, :held], self.mean[:, held:] + gap], axis=1)
+
+        def evaluate(gap: Array, *_: object) -> tuple[Expansion, Expansion]:
+            theta = place(gap)
+            if n_skipped:
+                at = expand_mean(self.family, self.sites, self.columns, *self._cells(theta))
+            else:
+                at = expand(self.family, self.sites, self.columns, theta)
+            first = held - n_skipped
+            moving = Expansion(at.value, at.gradient[:, first:], at.information[:, first:, first:])
+            return add_ridge(moving, gap, self.precision[:, held:]), at
+
+        zeros = jnp.zeros_like(start[:, n_skipped:])
+        # The iteration moves the gap from the prior's mean, which keeps its digits however small the variance.
+        end = newton.maximise(
+            evaluate,
+            (start - self.mean)[:, held:],
+            running=running,
+            carry=Expansion(zeros[:, 0], zeros, diagonal_matrices(zeros)),
+            n_scales=q - n_skipped,
+            tolerance=tolerance,
+        )
+        mode, at = place(end.theta), end.carry
+        if n_skipped:
+            at = add_dispersion(self.family, self.sites, self.columns, *self._cells(mode), at)
+        return self.about(mode, at._replace(value=jnp.where(end.converged, at.value, jnp.nan)))
+
+    def about(self, mode: Float[Array, "J p"], at: Expansion) -> Integral:
+        """The integral, from the mode and the log-likelihood's expansion there."""
+        held, first = self.n_held, self.n_held + self.n_profiled
+        fixed, random = slice(None, first), slice(first, None)
+        value = at.value + constant(self.family, self.sites)
+        ridged = add_ridge(
+            Expansion(value, at.gradient[:, fixed], at.information[:, fixed, fixed]),
+            (mode - self.mean)[:, fixed],
+            self.precision[:, fixed],
+        )
+        center = mode[:, random]
+        block = Quadratic(
+            center, ridged.value, at.gradient[:, random], at.information[:, random, random], 0 * center
+        )
+        posterior = condition(block, self.mean[:, random], 1 / self.precision[:, random])
+        log_det_gradient = self._log_det_gradient(mode, posterior.covariance)
+
+        # The determinant moves with the mode. The skew carries that back to whatever moves the mode.
+        skew = times(posterior.covariance, log_det_gradient[:, random])
+        cross = at.information[:, fixed, random]
+        gradient = log_det_gradient[:, fixed] - times(cross, skew)
+        if self.n_profiled:
+            follows = posterior.covariance @ cross[:, held:].mT
+            schur = ridged.information[:, :, held:] - cross @ follows
+            root = newton.cholesky(schur[:, held:])
+            profiled_skew = cho_solve((root, True), gradient[:, held:, None])[:, :, 0]
+            skew -= times(follows, profiled_skew)
+            gradient -= times(schur, profiled_skew)
+        return Integral(
+            Quadratic(mode, value, at.gradient, at.information, log_det_gradient),
+            posterior._replace(skew=skew),
+            (ridged.gradient + gradient)[:, :held],
+        )
+
+    def _cells(self, theta: Float[Array, "J p"]) -> tuple[Float[Array, "J N"], Float[Array, "q J 1"]]:
+        """The linear predictor and the dispersion."""
+        eta = self.sites.predictor(theta[:, self.family.n_dispersion :], self.columns.matrix)
+        return eta, dispersion_of(self.family, theta)
+
+    def _log_det_gradient(self, mode: Array, covariance: Array) -> Float[Array, "J p"]:
+        """The gradient of −½ tr(V H(θ)) at the mode, for the integrated parameters' covariance V."""
+        family, sites, columns = self.family, self.sites, self.columns
+        q = family.n_dispersion
+        front = (self.n_held + self.n_profiled, 0)
+        covariance = jnp.pad(covariance, ((0, 0), front, front))
+        eta_variance = columns.quadratic_form(covariance[:, q:, q:])
+        integrates_dispersion = q > self.n_held
+
+        def of_kernel(eta: Array, dispersion: Array) -> Array:
+            curvature = family.derivatives(sites.Y, eta, dispersion, sites.trials)[1]
+            trace = sites.weigh(curvature * eta_variance).sum()
+            if integrates_dispersion:
+                own = expand_dispersion(
+                    sites, lambda at: family.kernel(sites.Y, eta, at, sites.trials), dispersion
+                )
+                with_eta = (covariance[:, :q, q:] @ columns.matrix.T).mT
+                trace += jnp.sum(covariance[:, :q, :q] * own.information)
+                trace -= 2 * jnp.sum(with_eta * mixed_scores(family, sites, eta, dispersion))
+            return -0.5 * trace
+
+        def of_normaliser(move: Array) -> Array:
+            information = expand_normaliser(family, sites, dispersion + move[:, None, None], q).information
+            return -0.5 * jnp.sum(covariance[:, :q, :q] * information, axis=(1, 2))
+
+        eta, dispersion = self._cells(mode)
+        if sites.weights is not None:  # or an overflow at a site that does not count would give NaN
+            eta = jnp.where(sites.weights > 0, eta, 0)
+        by_eta, by_dispersion = jax.grad(of_kernel, argnums=(0, 1))(eta, dispersion)
+        by_dispersion = by_dispersion[:, :, 0].T
+        if integrates_dispersion:  # in forward mode, since a normaliser may hold a long series
+            by_dispersion += jax.jacfwd(of_normaliser)(jnp.zeros(q, mode.dtype))
+        return jnp.concatenate([by_dispersion, by_eta @ columns.matrix], axis=1)
