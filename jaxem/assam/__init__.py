@@ -5,7 +5,7 @@ from jaxem.assam.comparison import compare
 from jaxem.assam.cross_validation import CrossValidation, cross_validate
 from jaxem.assam.fitting import fit, select
 from jaxem.assam.hierarchical.result import HierarchicalFit
-from jaxem.assam.pure import Solution, solve, solve_bootstrap
+from jaxem.assam.pure import HierarchicalSolution, Solution, solve, solve_bootstrap
 from jaxem.assam.quadratic.approximation import prepare
 from jaxem.assam.quadratic.model import Model
 from jaxem.assam.quadratic.steps import Params
@@ -21,6 +21,7 @@ __all__ = [
     "CrossValidation",
     "Fit",
     "HierarchicalFit",
+    "HierarchicalSolution",
     "Model",
     "Params",
     "Solution",

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxem.base.numerics import full_precision
+from jaxem.em.implicit import fixed_point
 from jaxem.em.runtime.compiling import jitted
+from jaxem.em.tangents import without_derivative
 from jaxem.glm import newton
 from jaxem.glm.blocks import Likelihood
 from jaxem.glm.expansion import (
@@ -118,6 +120,7 @@ def set_up(family: Family, sites: Sites) -> Setup:
         given = arrays if is_built_in(family) else map(jnp.asarray, arrays)
         return jax.tree.map(lambda found: xp.asarray(found, Y.dtype), method(*given))
 
+    variance = xp.where(informative, variance, 1)  # or its log would spoil every derivative
     dispersion = xp.where(informative[None], ask(family.start, mean, variance), 0)
     lower, upper = ask(family.bounds, dispersion, mean)
     dispersion = xp.clip(dispersion, lower, upper)
@@ -147,14 +150,16 @@ def set_up(family: Family, sites: Sites) -> Setup:
 def fit_species(family: Family, sites: Sites) -> SpeciesFits:
     """Fit each species alone by maximum likelihood, with a weak ridge only where that fit runs away.
 
-    Pure, and traceable in `sites`. The species are taken a batch at a time, so memory beyond the data
-    does not grow with their number.
+    Pure, and traceable and differentiable in `sites`. The species are taken a batch at a time, so memory beyond the
+    data does not grow with their number.
 
     Args:
         family: The response distribution.
         sites: The data, from `standardise`.
     """
-    columns, spread = Columns.of(sites.columns()), spread_of(sites)
+    held = without_derivative(sites)
+    columns = Columns.of(held.columns())
+    spread = spread_of(held)
 
     def fit_batch(batch: Sites) -> SpeciesFits:
         setup = set_up(family, batch)
@@ -162,7 +167,26 @@ def fit_species(family: Family, sites: Sites) -> SpeciesFits:
         rest = constant(family, batch)
         return _fit(family, setup, lambda theta, _: expand(family, batch, columns, theta), rest, spread)
 
-    return map_species(fit_batch, sites, width=batch_width(*sites.Y.shape))
+    fits = map_species(fit_batch, held, width=batch_width(*sites.Y.shape))
+    return fixed_point(_newton_step, fits, (family, sites), fits.converged.all())
+
+
+def _newton_step(fits: SpeciesFits, problem: tuple[Family, Sites]) -> SpeciesFits:
+    """The fits again, with `theta` one Newton step on. Its fixed point gives their derivatives in the data."""
+    family, sites = problem
+    setup = set_up(family, sites)
+    sites = setup.informative_only(family, sites)
+    likelihood = expand(family, sites, Columns.of(sites.columns()), fits.theta)
+    at = add_ridge(likelihood, fits.theta - setup.anchor, setup.ridges(fits.ridged))
+    lower, upper = setup.bounds(family, fits.ridged)
+    held = newton.on_bound(fits.theta, at.gradient, (lower, upper))
+    information = newton.hold(at.information, held)
+    root = newton.cholesky(without_derivative(information))
+    step = jax.scipy.linalg.cho_solve((root, True), jnp.where(held, 0, at.gradient)[:, :, None])[:, :, 0]
+    theta = jnp.where(held, jnp.where(fits.theta <= lower, lower, upper), fits.theta + step)
+    return fits._replace(
+        theta=theta, information=information, maxima=likelihood.value + constant(family, sites)
+    )
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,7 @@ An E-step visits every site for every species and archetype, so it brings back s
 A species that needed a ridge when fitted alone keeps it here.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jaxem.assam.exact import arrowhead
 from jaxem.assam.exact.arrowhead import Limits, Move
 from jaxem.assam.quadratic.steps import normalise
 from jaxem.base.numerics import choose, full_precision
+from jaxem.em.protocol import DeclaredModel, Kind
 from jaxem.glm import Family, newton
 from jaxem.glm.expansion import (
     Columns,
@@ -77,8 +78,10 @@ def prepare_exact(
     return ExactData(sites, theta, setup.ridges(ridged), setup.anchor, bounds, limits, present)
 
 
-class ExactModel(eqx.Module):
+class ExactModel(DeclaredModel):
     """Exact SAM as a model for the engine."""
+
+    kind: ClassVar[Kind] = Kind.LEAPING
 
     family: Family
     n_archetypes: int = eqx.field(static=True)

@@ -19,7 +19,7 @@ from jaxem.assam.search.lanes import count_observations, criteria, within_bounds
 from jaxem.assam.search.optima import Given
 from jaxem.assam.search.verdicts import warn_of_result
 from jaxem.assam.survey.reading import Survey
-from jaxem.assam.terms.posterior import Posterior
+from jaxem.assam.terms.posterior import Posterior, posterior_means
 from jaxem.base.status import Status
 from jaxem.errors import FitError
 from jaxem.glm.species import RIDGE
@@ -120,13 +120,6 @@ def term_scales(layout: Layout, prior: Prior) -> np.ndarray:
     """The scales of the terms, on the working scale."""
     assert layout.terms is not None
     return prior.scales(layout.terms) + np.log(layout.unit) * layout.terms.is_sd
-
-
-def posterior_means(posterior: Posterior) -> np.ndarray:
-    """The modes, moved by their skew. Without it a rare species would be expected too often."""
-    sd = np.sqrt(np.diagonal(posterior.covariance, axis1=2, axis2=3))
-    # The skew is a first-order term, which means nothing beyond one sd.
-    return posterior.mode + posterior.skew / np.maximum(np.abs(posterior.skew / sd).max(2, keepdims=True), 1)
 
 
 def _covariances(posterior: Posterior, membership: np.ndarray, variance: np.ndarray, q: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A survey as the front door's lanes see it, filled up to capacities, and the way back to a fit's working scale."""
 
+import dataclasses
+import functools
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -39,7 +41,8 @@ class Capacities(NamedTuple):
     parameters: int
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Layout:
     """The sizes and units of one survey's lanes. `scale` and `limits` are those of `starts.Units`."""
 
     design: SurveyDesign
@@ -70,7 +73,7 @@ class Layout(NamedTuple):
         """`scale`, followed by that of the terms' coefficients."""
         return np.r_[self.scale, np.full(0 if self.terms is None else self.terms.n_columns, self.unit)]
 
-    @property
+    @functools.cached_property
     def capacities(self) -> Capacities:
         q = self.design.distribution.n_dispersion
         p = q + capacity(len(self.scale) - q, LEAST_COLUMNS, rungs=3)
@@ -85,13 +88,13 @@ class Layout(NamedTuple):
         n_species = capacity(n_species, LEAST_SPECIES_WITH_TERMS, rungs=2, fine_from=MANY)
         return Capacities(n_species, count, p, p + self.terms.capacity)
 
-    @property
+    @functools.cached_property
     def shift(self) -> np.ndarray:
         """As in `Data`."""
         taken = self.design.scaling.y_center - self.design.scaling.offset_center
         return starts.intercept_shift(taken, self.scale, self.design.distribution.n_dispersion)
 
-    @property
+    @functools.cached_property
     def _places(self) -> np.ndarray:
         """Where a species' parameters lie among the padded ones."""
         m = 0 if self.terms is None else self.terms.n_columns
@@ -119,11 +122,15 @@ class Layout(NamedTuple):
     def data(self, quadratic: Quadratic, count: int, sites: tuple[Sites, Terms | None] | None = None) -> Data:
         """The lanes' data for `count` archetypes, from one quadratic a species and what `self.sites` returned."""
         n_species, most, p, width = self.capacities
+        # Padded places take the 0 that is put after the last parameter.
+        source = np.full(width, len(self._places))
+        source[self._places] = np.arange(len(self._places))
         filled = []
         for leaf in quadratic:
-            whole = np.zeros((n_species, 1, width, width)[: leaf.ndim])
-            whole[np.ix_(np.arange(len(leaf)), [0], *[self._places] * (leaf.ndim - 2))] = leaf
-            filled.append(whole)
+            leaf = pad(leaf, n_species, 1, *[len(self._places) + 1] * (leaf.ndim - 2))
+            for axis in range(2, leaf.ndim):
+                leaf = leaf.take(source, axis)
+            filled.append(leaf)
         return Data(
             sites=sites and sites[0],
             quadratic=self.cast(Quadratic(*filled)),
@@ -173,14 +180,12 @@ def lay_out(
     design, sites, family = survey.design, survey.sites, survey.family
     setup = set_up(family, sites)
     setup = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else np.float64), setup)
-    if not family.has_zeros:
-        counts = np.broadcast_to(sites.weigh(np.ones_like(sites.Y[:1])).sum(axis=1), len(sites.Y))
-        if (constant := ~setup.informative & (counts > 1)).any():
-            names = np.array(design.species_names or range(len(counts)), object)[constant]
-            raise ValueError(
-                f"Y is constant for the species {listed(names)}. They have no dispersion to estimate, and with "
-                "hierarchical=True would distort that of the others. Leave them out."
-            )
+    if (constant := starts.is_unfit(family, sites, setup.informative)).any():
+        names = np.array(design.species_names or range(len(constant)), object)[constant]
+        raise ValueError(
+            f"Y is constant for the species {listed(names)}. They have no dispersion to estimate, and with "
+            "hierarchical=True would distort that of the others. Leave them out."
+        )
     if not setup.informative.any():
         raise ValueError("No species in Y varies between the sites, which leaves nothing to fit.")
     scale, limits = starts.find_units(setup, family.n_dispersion)

@@ -9,7 +9,7 @@ into a score and an information. The M-step takes a damped Newton step on those.
 so the parameters remember the best point so far, and the M-step returns to it with more damping.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from jaxem.assam.quadratic import starts
 from jaxem.assam.quadratic.steps import normalise
 from jaxem.assam.terms.posterior import Posterior, Quadratic, condition
 from jaxem.base.numerics import choose, full_precision
+from jaxem.em.protocol import DeclaredModel, Kind
+from jaxem.em.tangents import without_derivative
 from jaxem.glm import Family
 
 # An archetype that is this many nats behind a species' best keeps its old quadratic. Even if that overstates the
@@ -58,8 +60,10 @@ class Params(NamedTuple):
     decrement: Float[Array, ""]  # twice what that step promised
 
 
-class Model(eqx.Module):
+class Model(DeclaredModel):
     """The model on its true likelihood or, with no family, on the data's fixed quadratics."""
+
+    kind: ClassVar[Kind] = Kind.OPTIMISER
 
     family: Family | None = None
     by_medoids: bool = eqx.field(static=True, default=True)
@@ -90,7 +94,9 @@ class Model(eqx.Module):
         """The statistics, and the log-likelihood less any penalty."""
         quadratic = params.at_best.quadratic
         if quadratic is not None:
-            quadratic = self._renew(data, params.prior, quadratic)
+            assert self.family is not None
+            wanted, start = _pairs_to_renew(self.family, data, params.prior, quadratic)
+            quadratic = pairs.expand_at_modes(wanted, start, quadratic)
         stats = _summarise(data, params.prior, quadratic)
         # The engine ends a lane at a value that is not finite. While a shorter step may help, report a loss instead.
         best = params.at_best.objective
@@ -113,6 +119,15 @@ class Model(eqx.Module):
         """Whether the next step promises less than `tol`. The compiler shares this M-step with the engine's own."""
         return self.m_step(data, stats, params).decrement < tol
 
+    @full_precision
+    def smooth_step(self, data: Data, params: Params) -> tuple[Params, Float[Array, ""]]:
+        """A Newton step that is never taken back."""
+        stats, objective = self.e_step(data, params)
+        stepped = Params(params.prior, params.prior, stats, params.damping, params.decrement)
+        return without_derivative(stepped)._replace(
+            prior=_newton_step(data, params.prior, stats.derivatives), best=params.prior
+        ), objective
+
     def workspace(self, data: Data) -> int:
         """Bytes of temporaries a lane: some matrices for each quadratic, the system, and a batch of cells."""
         n_species, _, p = data.quadratic.center.shape
@@ -124,18 +139,31 @@ class Model(eqx.Module):
             numbers += cells * len(data.sites.X)
         return numbers * data.shift.dtype.itemsize
 
-    def _renew(self, data: Data, prior: Prior, stale: Quadratic) -> Quadratic:
-        """The quadratics at this prior's modes, for each archetype that a species may be in."""
-        assert self.family is not None and data.sites is not None
-        mean, variance = prior.of_species(data.shift, data.terms)
-        guess = condition(stale, mean, variance)
-        joint = guess.marginal + _log_mixing(data, prior)[None]
-        is_far = joint < jnp.nanmax(joint, axis=1, keepdims=True) - OUT_OF_REACH
-        wanted = data.present[:, None] & data.active[None] & ~is_far
-        start = jnp.where(jnp.isfinite(guess.marginal)[..., None], guess.mode, stale.center)
-        return pairs.expand_at_modes(
-            self.family, data.sites, data.terms, mean, variance, start, wanted, stale
-        )
+
+def refine(point: tuple[Prior, Quadratic], problem: tuple[Family, Data]) -> tuple[Prior, Quadratic]:
+    """One Newton step of the modes and of the prior together. A fit is its fixed point, and it has no inner loop."""
+    prior, quadratic = point
+    family, data = problem
+    quadratic = pairs.newton_step(quadratic, _pairs_to_renew(family, data, prior, quadratic)[0])
+    return _newton_step(data, prior, _summarise(data, prior, quadratic).derivatives), quadratic
+
+
+def _newton_step(data: Data, prior: Prior, derivatives: Derivatives) -> Prior:
+    """A step whose matrix has no derivative: at a fixed point only the score's matters."""
+    derivatives = without_derivative(derivatives)._replace(score=derivatives.score)
+    return ascent.propose(data, prior, derivatives, jnp.asarray(FROM_NEAR, prior.mean.dtype)).prior
+
+
+def _pairs_to_renew(family: Family, data: Data, prior: Prior, stale: Quadratic) -> tuple[pairs.Pairs, Array]:
+    """Each species in each archetype that it may be in, and the modes that its stale quadratics suggest."""
+    assert data.sites is not None
+    mean, variance = prior.of_species(data.shift, data.terms)
+    guess = condition(*without_derivative((stale, mean, variance)))
+    joint = guess.marginal + _log_mixing(data, prior)[None]
+    is_far = joint < jnp.nanmax(joint, axis=1, keepdims=True) - OUT_OF_REACH
+    wanted = data.present[:, None] & data.active[None] & ~is_far
+    start = jnp.where(jnp.isfinite(guess.marginal)[..., None], guess.mode, stale.center)
+    return pairs.Pairs(family, data.sites, data.terms, mean, variance, wanted), start
 
 
 def _log_mixing(data: Data, prior: Prior) -> Float[Array, " K"]:

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxem.assam.hierarchical.prior import LEAST_VARIANCE, Prior
 from jaxem.assam.terms.columns import START_SD, Terms
 from jaxem.assam.terms.posterior import Posterior, Quadratic
+from jaxem.glm import Family
+from jaxem.glm.sites import Sites
 from jaxem.glm.special import Either, namespace
 from jaxem.glm.species import Setup
 
@@ -27,6 +29,12 @@ class Units(NamedTuple):
 
     scale: Float[Either, " p"]
     limits: Float[Either, "2 p"]  # the least and greatest means
+
+
+def is_unfit(family: Family, sites: Sites, informative: Bool[Either, " J"]) -> Bool[Either, " J"]:
+    """Which species are constant measurements, whose dispersion would run to 0 and take the others' with it."""
+    n_measured = sites.weigh(namespace(sites.Y).ones_like(sites.Y[:1])).sum(axis=1)
+    return ~informative & (n_measured > 1) & (not family.has_zeros)
 
 
 def find_units(setup: Setup, n_dispersion: int) -> Units:

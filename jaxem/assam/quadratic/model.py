@@ -1,7 +1,5 @@
 """asSAM as a model for the engine."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,9 +12,10 @@ from jaxem.assam.quadratic.steps import Params
 from jaxem.base.matching import nearest_order
 from jaxem.base.numerics import full_precision
 from jaxem.base.options import check_choice, check_count
+from jaxem.em.protocol import DeclaredModel
 
 
-class Model(eqx.Module):
+class Model(DeclaredModel):
     """An approximate species archetype model, for `jaxem.em` and your own `jit` and `vmap`.
 
     Its data come from `prepare`. The statistics of its E-step are the membership probabilities, (K, J).
@@ -85,7 +84,7 @@ class Model(eqx.Module):
         order = nearest_order(params.coef, reference.coef)
         return Params(params.coef[order], params.own, params.mixing[order])
 
-    def workspace(self, data: Any) -> int:
+    def workspace(self, data: Data) -> int:
         """Bytes of temporaries a lane: the whitened gaps, a few tables of memberships, and the system."""
         d, p, n_species = data.loading.shape
         k = self.n_archetypes

@@ -4,7 +4,7 @@ Every penalty is replaced, at the current coefficients, by a weighted ridge or l
 there and lies above it elsewhere. A step on that stand-in cannot lower the penalised log-likelihood.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
+
+from jaxem.em.implicit import fixed_point
+from jaxem.em.tangents import without_derivative
 
 # Up to this many covariates are solved for without LAPACK, which takes longer to load than a whole stored fit.
 MOST_ELIMINATED = 16
@@ -102,7 +105,7 @@ def maximise(
     tiny = BAR_ZERO**2 / penalty.curvature
     identity = jnp.eye(coef.shape[1], dtype=coef.dtype)
 
-    def reweight(_: Any, current: Array) -> Array:
+    def reweight(_: Array, current: Array) -> Array:
         ridge = penalty.weight / (current**2 + tiny)
         slope = gradient - jnp.einsum("kde,ke->kd", hessian, current - coef) - ridge * current
         return _climb(hessian + ridge[:, :, None] * identity[None], slope, current, None, bounds)
@@ -119,9 +122,8 @@ def clip(coef: Float[Array, "K d"], bounds: Bounds | None) -> Float[Array, "K d"
 def _climb(hessian: Array, gradient: Array, coef: Array, lasso: Array | None, bounds: Bounds | None) -> Array:
     if lasso is None and bounds is None:
         return coef + _solve(hessian, gradient)
-    return _coordinate_ascent(
-        hessian, gradient, coef, jnp.zeros_like(coef) if lasso is None else lasso, bounds
-    )
+    lasso = jnp.zeros_like(coef) if lasso is None else lasso
+    return _coordinate_ascent(_Problem(hessian, gradient, coef, lasso, bounds))
 
 
 def _solve(hessian: Float[Array, "K d d"], gradient: Float[Array, "K d"]) -> Float[Array, "K d"]:
@@ -138,27 +140,45 @@ def _solve(hessian: Float[Array, "K d d"], gradient: Float[Array, "K d"]) -> Flo
     return jax.lax.fori_loop(0, d, eliminate, jnp.concatenate([hessian, gradient[..., None]], axis=2))[..., d]
 
 
-def _coordinate_ascent(
-    hessian: Array, gradient: Array, coef: Array, lasso: Array, bounds: Bounds | None
-) -> Array:
+class _Problem(NamedTuple):
+    """Each archetype's quadratic about `coef`, with the weights of a lasso."""
+
+    hessian: Float[Array, "K d d"]
+    gradient: Float[Array, "K d"]
+    coef: Float[Array, "K d"]
+    lasso: Float[Array, "K d"]
+    bounds: Bounds | None
+
+
+def _coordinate_ascent(problem: _Problem) -> Float[Array, "K d"]:
+    """Sweep until the coefficients stand still."""
+    held = without_derivative(problem)
+    least_move = SWEEP_TOL * jax.lax.rsqrt(jnp.diagonal(held.hessian, axis1=1, axis2=2))
+    rounding = 4 * jnp.finfo(held.coef.dtype).eps
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, _, before = state
+        coef = _sweep(before, held)
+        is_moving = jnp.abs(coef - before) > least_move + rounding * jnp.abs(coef)
+        return count + 1, is_moving.any(), coef
+
+    start = jnp.int32(0), jnp.array(True), held.coef
+    _, is_moving, coef = jax.lax.while_loop(lambda state: state[1] & (state[0] < MAX_SWEEPS), sweep, start)
+    return fixed_point(_sweep, coef, problem, ~is_moving)
+
+
+def _sweep(coef: Float[Array, "K d"], problem: _Problem) -> Float[Array, "K d"]:
     """Soft-threshold and clip one covariate at a time, in all archetypes at once."""
-    diagonal = jnp.diagonal(hessian, axis1=1, axis2=2)
-    rounding = 4 * jnp.finfo(coef.dtype).eps
+    hessian, bounds = problem.hessian, problem.bounds
 
     def update(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         coef, gradient = state
-        free = coef[:, i] + gradient[:, i] / diagonal[:, i]
-        threshold = lasso[:, i] / diagonal[:, i]
+        free = coef[:, i] + gradient[:, i] / hessian[:, i, i]
+        threshold = problem.lasso[:, i] / hessian[:, i, i]
         new = free - jnp.clip(free, -threshold, threshold)
         if bounds is not None:
             new = jnp.clip(new, bounds.lower[i], bounds.upper[i])
         return coef.at[:, i].set(new), gradient - hessian[:, i] * (new - coef[:, i])[:, None]
 
-    def sweep(state: tuple) -> tuple:
-        count, _, before, gradient = state
-        coef, gradient = jax.lax.fori_loop(0, before.shape[1], update, (before, gradient))
-        moving = jnp.abs(coef - before) > SWEEP_TOL * jax.lax.rsqrt(diagonal) + rounding * jnp.abs(coef)
-        return count + 1, moving.any(), coef, gradient
-
-    start = (0, jnp.array(True), coef, gradient)
-    return jax.lax.while_loop(lambda state: state[1] & (state[0] < MAX_SWEEPS), sweep, start)[2]
+    gradient = problem.gradient - jnp.sum(hessian * (coef - problem.coef)[:, None, :], axis=2)
+    return jax.lax.fori_loop(0, coef.shape[1], update, (coef, gradient))[0]

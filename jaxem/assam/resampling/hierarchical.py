@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxem.assam.checking.draws import Sampler, choose
-from jaxem.assam.hierarchical.fitting import posterior_means, term_scales
+from jaxem.assam.hierarchical.fitting import term_scales
 from jaxem.assam.hierarchical.layout import Layout
 from jaxem.assam.hierarchical.model import FROM_NEAR, Model
 from jaxem.assam.hierarchical.prior import Data, Prior
@@ -15,7 +15,7 @@ from jaxem.assam.resampling.result import Bootstrap
 from jaxem.assam.resampling.simulation import lay_out
 from jaxem.assam.search.lanes import within_bounds
 from jaxem.assam.survey.design import NewSites
-from jaxem.assam.terms.posterior import Quadratic
+from jaxem.assam.terms.posterior import Quadratic, posterior_means
 from jaxem.base.matching import nearest_order
 from jaxem.base.numerics import host_generator
 from jaxem.base.status import is_sound

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray
 
 from jaxem.assam.quadratic import steps
 from jaxem.assam.quadratic.approximation import Data
@@ -20,6 +20,7 @@ from jaxem.em.result import Result, arrange, stack, take
 from jaxem.em.runtime.lanes import Inputs
 from jaxem.em.runtime.sizes import pad
 from jaxem.em.verdicts import rank_starts, require_sound, take_start
+from jaxem.glm.special import Either, namespace
 
 SAME_OPTIMUM = 0.01  # starts that end within this many nats of each other found the same optimum
 KEPT_OPTIMA = 4  # exact SAM starts from each, since its best optimum need not lie by asSAM's best
@@ -90,10 +91,18 @@ def _filled(quadratics: Quadratics, init: str | Given) -> Given | None:
     return quadratics.cast(Given(pad(init.coef, k, d), pad(init.mixing, k), membership))
 
 
+def rank_optima(ends: Result) -> tuple[Int[Either, " starts"], Bool[Either, " starts"]]:
+    """The starts from the best down, and whether each of those is sound and the first to find its optimum."""
+    ranked = rank_starts(ends.objective, ends.status)
+    with np.errstate(invalid="ignore"):  # failed starts may have infinite objectives
+        drops = namespace(ranked).diff(ends.objective[ranked], prepend=np.inf)
+    return ranked, is_sound(ends.status[ranked]) & (drops < -SAME_OPTIMUM)
+
+
 def distinct(ends: Result) -> np.ndarray:
     """One sound start for each optimum that the starts found, best first."""
-    ranked = rank_starts(ends.objective, ends.status)[: is_sound(ends.status).sum()]
-    return ranked[np.diff(ends.objective[ranked], prepend=np.inf) < -SAME_OPTIMUM]
+    ranked, is_distinct = rank_optima(ends)
+    return ranked[is_distinct]
 
 
 def _best(quadratics: Quadratics, ends: Result) -> list[Optimum]:

@@ -79,6 +79,14 @@ def marginal_gradient(
     return posterior.score + through_determinant, by_variance
 
 
+def posterior_means(posterior: Posterior) -> Float[Either, "... p"]:
+    """The modes, moved by their skew. Without it a rare species would be expected too often."""
+    xp = namespace(posterior.mode)
+    sd = xp.sqrt(xp.diagonal(posterior.covariance, axis1=-2, axis2=-1))
+    # The skew is a first-order term, which means nothing beyond one sd.
+    return posterior.mode + posterior.skew / xp.maximum(xp.abs(posterior.skew / sd).max(-1, keepdims=True), 1)
+
+
 def times(matrices: Float[Either, "... a b"], vectors: Float[Either, "... b"]) -> Float[Either, "... a"]:
     """Each matrix times its vector."""
     if matrices.ndim == 4 and matrices.shape[1] == 1:  # a species' one matrix serves all archetypes
