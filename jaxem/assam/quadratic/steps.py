@@ -9,6 +9,7 @@ Memberships are held as (K, J), so that sums over archetypes run along the speci
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
@@ -53,7 +54,8 @@ def only_present(data: Data, values: Float[Array, "... J"]) -> Float[Array, "...
 
 def normalise(joint: Array, axis: int) -> tuple[Array, Array]:
     """The softmax along an axis and the log of its denominator, from one pass of exponentials."""
-    top = joint.max(axis=axis, keepdims=True)
+    # The shift cancels. Its derivative could be NaN, since XLA may round `joint` differently in two places.
+    top = jax.lax.stop_gradient(joint.max(axis=axis, keepdims=True))
     weight = jnp.exp(joint - top)
     total = weight.sum(axis=axis, keepdims=True)
     return weight / total, (top + jnp.log(total)).squeeze(axis)

@@ -84,7 +84,9 @@ def posterior_means(posterior: Posterior) -> Float[Either, "... p"]:
     xp = namespace(posterior.mode)
     sd = xp.sqrt(xp.diagonal(posterior.covariance, axis1=-2, axis2=-1))
     # The skew is a first-order term, which means nothing beyond one sd.
-    return posterior.mode + posterior.skew / xp.maximum(xp.abs(posterior.skew / sd).max(-1, keepdims=True), 1)
+    size = xp.abs(posterior.skew / sd)
+    largest = xp.take_along_axis(size, size.argmax(axis=-1, keepdims=True), axis=-1)
+    return posterior.mode + posterior.skew / xp.maximum(largest, 1)
 
 
 def times(matrices: Float[Either, "... a b"], vectors: Float[Either, "... b"]) -> Float[Either, "... a"]:
