@@ -27,11 +27,6 @@ NOT_YET_DIFFERENTIABLE = {
     "mrash",
     "mrash weighted, parallel sweep",
     "mrash gradient",
-    #
-    "assam",
-    "assam_blocks",
-    "assam_scad_within_bounds",
-    "exact_sam_gaussian",
 }
 
 
@@ -98,6 +93,8 @@ def test_gradients_in_the_data_agree_with_finite_differences(case):
     """A run that `max_iter` stops is differentiated step by step, and a converged one as a fixed point."""
     if case.name in NOT_YET_DIFFERENTIABLE:
         pytest.skip("its steps have no derivatives")
+    if case.name == "assam_hierarchical":
+        pytest.skip("its parameters hold a record of one run on one data set: see assam/test_derivatives.py")
 
     def pattern(leaf):
         return np.cos(np.arange(leaf.size)).reshape(leaf.shape)

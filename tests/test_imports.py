@@ -25,7 +25,30 @@ LAYERS = [
     {"plot", "sklearn"},
     {"demo"},
 ]
-MATHS = ["mrash.coordinate", "mrash.gradient", "mrash.design.data", "mrash.prior", "assam.quadratic", "glm"]
+# Likewise within asSAM.
+ASSAM_LAYERS = [
+    {"terms", "quadratic"},
+    {"survey"},
+    {"checking"},
+    {"species"},
+    {"result"},
+    {"search"},
+    {"exact", "hierarchical"},
+    {"stages"},
+    {"fitting"},
+    {"resampling", "pure", "folds"},
+    {"cross_validation"},
+    {"comparison"},
+]
+MATHS = [
+    "mrash.coordinate",
+    "mrash.gradient",
+    "mrash.design.data",
+    "mrash.prior",
+    "assam.quadratic",
+    "assam.terms",
+    "glm",
+]
 
 
 def imported(module):
@@ -56,6 +79,15 @@ def test_every_part_imports_only_the_layers_below_it():
     pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
     assert len(pairs) > len(MODULES)
     assert [(a, b) for a, b in pairs if part(a) != part(b) and layer(a) <= layer(b)] == []
+
+
+def test_assam_imports_one_way():
+    parts = {module: module.split(".")[2] for module in IMPORTS if module.startswith("jaxem.assam.")}
+    row = {name: index for index, names in enumerate(ASSAM_LAYERS) for name in names}
+    assert set(parts.values()) == row.keys()
+    assert [module for module in parts if "jaxem.assam" in IMPORTS[module]] == []
+    pairs = [(a, b) for a in parts for b in IMPORTS[a] if b in parts and parts[a] != parts[b]]
+    assert pairs and [(a, b) for a, b in pairs if row[parts[a]] <= row[parts[b]]] == []
 
 
 def test_no_modules_form_a_cycle():

@@ -1,19 +1,20 @@
 """The fits of a cross-validation, each without one fold of sites."""
 
 import inspect
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxem.assam import fitting
 from jaxem.assam.checking.community import CommunityFit
-from jaxem.assam.species.fitting import fit_stacked
+from jaxem.assam.species.fitting import fit_stacked, stacked
 from jaxem.assam.stages import fit_surveys
 from jaxem.assam.survey.covariates import column_labels
 from jaxem.assam.survey.design import NewSites
 from jaxem.assam.survey.reading import Survey, Tables, build_survey, read_tables, split_arguments
+from jaxem.base.keywords import guarded
 from jaxem.base.messages import listed, quoted
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.errors import DataWarning, FitError, warn
@@ -41,9 +42,7 @@ def fit_folds(
     fit: Callable[..., Any], X: Any, Y: Any, options: dict[str, Any], weights: Any, codes: Any, labels: Any
 ) -> Iterator[Fold]:
     """Fit without each fold: together if `fit` is one of asSAM's own calls, and otherwise one by one."""
-    calls = vars(sys.modules[__name__.rpartition(".")[0]])
-    own = {name: (calls[name], calls[name].__wrapped__) for name in ("fit", "select", "stacked")}
-    name = next((name for name, forms in own.items() if fit in forms), None)
+    name = _own_name(fit)
     if name is None:
         for code, label in enumerate(labels):
             held, began = codes == code, time.perf_counter()
@@ -75,6 +74,13 @@ def fit_folds(
             yield Fold(labels[code], codes == code, fitted, seconds, adjust)
 
 
+def _own_name(fit: Callable[..., CommunityFit]) -> str | None:
+    """The name of one of asSAM's own calls, with or without the guard that the package puts around it."""
+    if getattr(fit, "__code__", None) is guarded(stacked).__code__:  # a user's own wrapper is not looked into
+        fit = vars(fit)["__wrapped__"]
+    return fit.__name__ if fit in (fitting.fit, fitting.select, stacked) else None
+
+
 def _noting(label: Any, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
     try:
         return function(*args, **keywords)
@@ -92,7 +98,8 @@ def _adjustment(X: Any, tables: Tables, survey: Survey, label: Any) -> Callable[
     for factor, variable, levels, rows in _unseen_levels(X, tables):
         columns = np.array([f":{factor}[" in f":{name}" for name in names])
         blank[np.ix_(rows, columns)], explained = True, explained | columns
-        findings.append(f"the level{'s' * (len(levels) > 1)} {listed(levels)} of {variable}")
+        noun = "levels" if len(levels) > 1 else "level"
+        findings.append(f"the {noun} {listed(levels)} of {variable}")
     if (others := survey.idle & ~explained).any():
         findings.append(f"what sets {listed(names[others])} apart, such as a rare level")
     warn(

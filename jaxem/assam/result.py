@@ -187,7 +187,8 @@ class Fit(CommunityFit):
             members = [
                 names[j] for j in np.argsort(-self.posterior[:, k], kind="stable") if archetype[j] == k
             ]
-            lines.append(f"archetype {k}: {len(members)} species" + f": {listed(members)}" * bool(members))
+            count = f"archetype {k}: {len(members)} species"
+            lines.append(f"{count}: {listed(members)}" if members else count)
         if self.approximation is not None:
             lines += ["", repr(self.approximation)]
         return Summary("\n".join(lines))

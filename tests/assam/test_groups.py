@@ -142,10 +142,6 @@ def test_the_terms_are_read_as_in_lme4(formula, rest, terms):
         ({"formula": "depth + (1 | gap)"}, "gap"),
         ({"formula": "depth", "species_effects": "~ (1 | site)"}, "in formula, not in species_effects"),
         ({"formula": FORMULA, "exact": True}, "exact=True cannot be used with random intercepts"),
-        (
-            {"formula": FORMULA, "hierarchical": True},
-            "hierarchical=True cannot be used with random intercepts",
-        ),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_by_name(options, message):

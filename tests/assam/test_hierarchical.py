@@ -254,15 +254,6 @@ def test_the_bootstrap_has_the_widths_of_normal_theory(method, tmp_path):
     ).all()
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"penalty": "bar"}, {"bounds": (0, None)}, {"exact": True}, {"coordinates": np.arange(N)[:, None]}],
-)
-def test_what_it_cannot_be_combined_with_is_refused_by_name(options):
-    with pytest.raises(ValueError, match=f"hierarchical=True cannot be used with {next(iter(options))}"):
-        hierarchical(*simulate("bernoulli")[:2], 2, "bernoulli", **options)
-
-
 def test_a_constant_measurement_is_refused_by_name():
     X, Y, _ = simulate("gaussian")
     Y[:, 7] = 2

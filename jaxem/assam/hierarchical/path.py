@@ -58,11 +58,11 @@ def follow_path(
         lanes = [Lane.of(layout, data._replace(penalty=each), free.prior, FROM_NEAR) for each in penalties]
         ends = run_batch(job, len(lanes), lanes.__getitem__, choices.options)
         for lane, status in enumerate(ends.status):
-            end = best_of(layout, take(ends, [lane]), count, free.run["starts"])
+            end = best_of(layout, take(ends, [lane]), count)
             scores = score(end) if is_sound(status) else dict.fromkeys(score(free), np.nan)
             rivals = [row[choices.criterion] for row in rows]
             if is_sound(status) and not np.less_equal(rivals, scores[choices.criterion]).any():
-                best = end
+                best = end._replace(run=end.run | {"starts": free.run["starts"]})
             rows.append(scores)
             coefs.append(end.prior.mean[:, slopes] * layout.unit)
             statuses.append(status)
