@@ -13,6 +13,7 @@ from jaxem.assam.species.fitting import stacked
 from jaxem.assam.survey.arguments import Y_READING, refuse_names
 from jaxem.base.keywords import check_keywords, forwards, keyword_names
 from jaxem.base.messages import listed, quoted
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.errors import FitError
 from jaxem.frontend.aligning import as_weights
 from jaxem.frontend.convert import as_frame
@@ -32,12 +33,12 @@ _BASELINE = (*_COMMON, "offset", "progress", "memory_budget")
 
 @forwards(fit, without=("X", "Y", "key"))
 def compare(
-    X: Any,
-    Y: Any,
+    X: TableLike,
+    Y: TableLike,
     models: Mapping[str, Mapping[str, Any]] | None = None,
     *,
-    folds: Any = 5,
-    key: Any = 0,
+    folds: int | ColumnLike = 5,
+    key: KeyLike = 0,
     **options: Any,
 ) -> pd.DataFrame:
     """Cross-validate several models on the same folds, beside the model with no covariates.
@@ -136,7 +137,7 @@ def _kind_of_score(family: Family, Y: np.ndarray) -> tuple[bool, ...]:
     )
 
 
-def _read_models(models: Any, options: dict[str, Any], key: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
+def _read_models(models: Any, options: dict[str, Any], key: KeyLike) -> dict[str, tuple[Any, dict[str, Any]]]:
     """Each model's function and arguments."""
     if (
         not isinstance(models, Mapping)
@@ -147,7 +148,8 @@ def _read_models(models: Any, options: dict[str, Any], key: Any) -> dict[str, tu
             'models must map names to arguments, as in {"stacked": {}, "three": {"n_archetypes": 3}}; '
             f"got {models!r}."
         )
-    calls, used = {}, set(options) & set(_BASELINE)
+    calls = {}
+    used = set(options) & set(_BASELINE)
     for name, own in models.items():
         if common := [option for option in own if option in _COMMON]:
             raise ValueError(
@@ -155,7 +157,8 @@ def _read_models(models: Any, options: dict[str, Any], key: Any) -> dict[str, tu
             )
         count = own.get("n_archetypes", options.get("n_archetypes"))
         function = stacked if count is None else select if isinstance(count, Iterable) else fit
-        known, own = keyword_names(function) or [], dict(own)
+        known = keyword_names(function) or []
+        own = dict(own)
         if count is None:
             own.pop("n_archetypes", None)
             if needy := [
@@ -164,7 +167,8 @@ def _read_models(models: Any, options: dict[str, Any], key: Any) -> dict[str, tu
                 raise ValueError(f"models[{name!r}] has {needy[0]}, so it needs n_archetypes too.")
         check_keywords("compare", own, known)
         taken = {option: value for option, value in (options | {"key": key}).items() if option in known}
-        calls[name], used = (function, taken | own), used | (set(taken) - set(own))
+        calls[name] = (function, taken | own)
+        used = used | (set(taken) - set(own))
     if unused := [option for option in options if option not in used]:
         raise ValueError(f"No model uses {unused[0]}: each has its own, or does not take it. Leave it out.")
     return calls

@@ -17,6 +17,7 @@ from jaxem.assam.folds import fit_folds
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS, Y_READING, refuse_names
 from jaxem.base.keywords import check_keywords, keyword_names
 from jaxem.base.options import check_choice
+from jaxem.base.types import ColumnLike, TableLike
 from jaxem.frontend.aligning import as_weights
 from jaxem.frontend.folds import read_folds
 from jaxem.frontend.results import Record, record
@@ -90,7 +91,12 @@ class CrossValidation(Record):
 
 
 def cross_validate(
-    fit: Callable[..., CommunityFit], X: Any, Y: Any, *, folds: Any = 5, **options: Any
+    fit: Callable[..., CommunityFit],
+    X: TableLike,
+    Y: TableLike,
+    *,
+    folds: int | ColumnLike = 5,
+    **options: Any,
 ) -> CrossValidation:
     """Hold out each fold of sites in turn, and score the predictions for it.
 
@@ -139,7 +145,7 @@ def cross_validate(
     weights = as_weights(options.pop("sample_weight", None), responses)
     # A model without random starts takes no key, which then only draws the folds.
     only_folds = known is not None and "key" not in known
-    if only_folds and "key" in options and np.ndim(folds):
+    if only_folds and "key" in options and np.ndim(folds):  # type: ignore[arg-type]
         raise ValueError(
             "key has nothing to draw: the folds are given, and this fit has no random start. Leave it out."
         )
@@ -148,11 +154,16 @@ def cross_validate(
     sites = {name: options.get(name) for name in SITE_ARGUMENTS}
     values = responses.values.astype(np.float64, copy=False)
 
-    predictions, log_density, presence, dispersions, rows = [], [], [], [], []
+    predictions = []
+    log_density = []
+    presence = []
+    dispersions = []
+    rows = []
     design: Any = None
     everywhere: Any = None
     for label, held, fitted, seconds, adjust in fit_folds(fit, X, Y, options, weights, codes, labels):
-        design, mixture = fitted.design, fitted._mixture()
+        design = fitted.design
+        mixture = fitted._mixture()
         if design.effect_formula is not None or not design.scaling.effect_scale.size:
             sites["species_effects"] = None  # they are read from X, or there are none
         everywhere = design.read_sites(X, **sites)
@@ -190,7 +201,8 @@ def cross_validate(
 def _site_errors(log_density: np.ndarray, missing: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each site's influence on the mean over species of their mean log densities."""
     used = ~missing & (weights > 0)[:, None]
-    totals, density = weights @ used, np.where(used, log_density, 0)
+    totals = weights @ used
+    density = np.where(used, log_density, 0)
     influence = np.where(used, (density - weights @ density / totals) / totals, 0).sum(axis=1)
     count = max(weights.sum(), np.count_nonzero(weights))
     return influence / np.count_nonzero(totals) * np.sqrt(weights * weights.sum() / (count - 1))

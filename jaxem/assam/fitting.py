@@ -1,39 +1,40 @@
 """The front door: `fit` for one number of archetypes, and `select` to choose among many."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from jaxem.assam.result import Fit
-from jaxem.assam.search.arguments import N_STARTS
+from jaxem.assam.search.arguments import N_STARTS, BoundsLike
 from jaxem.assam.stages import analyse
+from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
+from jaxem.glm.family import Family
 
 TOL = 1e-5  # nats; a statistically meaningful difference is about 1
 MAX_ITER = 2000  # runs take tens of iterations, but hundreds when K is too large and archetypes overlap
 
 
 def fit(
-    X: Any,
-    Y: Any,
+    X: TableLike,
+    Y: TableLike,
     n_archetypes: int,
     *,
-    family: Any = "bernoulli",
+    family: str | Family = "bernoulli",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    species_effects: Any = None,
-    coordinates: Any = None,
+    offset: Numbers | None = None,
+    trials: Numbers | None = None,
+    species_effects: TableLike | str | None = None,
+    coordinates: TableLike | None = None,
     n_basis: int | None = None,
     missing: str = "raise",
-    sample_weight: Any = None,
-    bounds: Any = None,
+    sample_weight: ColumnLike | None = None,
+    bounds: BoundsLike | None = None,
     penalty: str | None = None,
-    strength: Any = None,
+    strength: float | Iterable[float] | None = None,
     criterion: str = "bic",
     exact: bool = False,
     hierarchical: bool = False,
-    init: Any = "kmedoids",
+    init: str | TableLike | Fit = "kmedoids",
     n_starts: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     progress: bool | None = None,
@@ -118,28 +119,28 @@ def fit(
 
 
 def select(
-    X: Any,
-    Y: Any,
+    X: TableLike,
+    Y: TableLike,
     n_archetypes: Iterable[int] | None = None,
     *,
-    family: Any = "bernoulli",
+    family: str | Family = "bernoulli",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    species_effects: Any = None,
-    coordinates: Any = None,
+    offset: Numbers | None = None,
+    trials: Numbers | None = None,
+    species_effects: TableLike | str | None = None,
+    coordinates: TableLike | None = None,
     n_basis: int | None = None,
     missing: str = "raise",
-    sample_weight: Any = None,
-    bounds: Any = None,
+    sample_weight: ColumnLike | None = None,
+    bounds: BoundsLike | None = None,
     penalty: str | None = None,
-    strength: Any = None,
+    strength: float | Iterable[float] | None = None,
     criterion: str = "bic",
     exact: bool = False,
     hierarchical: bool = False,
     init: str = "kmedoids",
     n_starts: int = N_STARTS // 2,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     progress: bool | None = None,

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +16,13 @@ from jaxem.assam.survey.design import NewSites
 from jaxem.assam.survey.reading import Survey, Tables, build_survey, read_tables, split_arguments
 from jaxem.base.keywords import guarded
 from jaxem.base.messages import listed, quoted
+from jaxem.base.types import TableLike
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.errors import DataWarning, FitError, warn
 from jaxem.frontend.aligning import select_columns
 from jaxem.frontend.convert import as_frame
 from jaxem.frontend.tables import as_labels
+from jaxem.glm.special import Either
 
 # Each fold holds a copy of the survey. Leaving one site out at a time must not hold them all.
 MOST_AT_ONCE = 20
@@ -31,7 +33,7 @@ COPIES = 8
 class Fold(NamedTuple):
     """The fit without one fold."""
 
-    label: Any
+    label: Hashable
     held: np.ndarray
     fit: CommunityFit
     seconds: float
@@ -39,13 +41,20 @@ class Fold(NamedTuple):
 
 
 def fit_folds(
-    fit: Callable[..., Any], X: Any, Y: Any, options: dict[str, Any], weights: Any, codes: Any, labels: Any
+    fit: Callable[..., Any],
+    X: TableLike,
+    Y: TableLike,
+    options: dict[str, Any],
+    weights: np.ndarray,
+    codes: np.ndarray,
+    labels: Either,
 ) -> Iterator[Fold]:
     """Fit without each fold: together if `fit` is one of asSAM's own calls, and otherwise one by one."""
     name = _own_name(fit)
     if name is None:
         for code, label in enumerate(labels):
-            held, began = codes == code, time.perf_counter()
+            held = codes == code
+            began = time.perf_counter()
             fitted = _noting(label, fit, X, Y, sample_weight=weights * ~held, **options)
             yield Fold(label, held, fitted, time.perf_counter() - began, lambda new: new)
         return
@@ -56,8 +65,8 @@ def fit_folds(
     tables = read_tables(**given)._replace(weights=weights)
     # What is wrong with all sites is no fold's fault.
     build_survey(tables._replace(places=None, n_basis=None))
-    room = budget_bytes(rest["memory_budget"]) // (COPIES * tables.responses.values.nbytes)
-    most = min(max(room, 1), MOST_AT_ONCE)
+    affordable = budget_bytes(rest["memory_budget"]) // (COPIES * tables.responses.values.nbytes)
+    most = min(max(affordable, 1), MOST_AT_ONCE)
     for group in np.array_split(np.arange(len(labels)), -(-len(labels) // most)):
         began = time.perf_counter()
         without = [tables._replace(weights=weights * (codes != code)) for code in group]
@@ -81,7 +90,7 @@ def _own_name(fit: Callable[..., CommunityFit]) -> str | None:
     return fit.__name__ if fit in (fitting.fit, fitting.select, stacked) else None
 
 
-def _noting(label: Any, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+def _noting(label: Hashable, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
     try:
         return function(*args, **keywords)
     except (ValueError, FitError) as error:
@@ -89,15 +98,21 @@ def _noting(label: Any, function: Callable[..., Any], *args: Any, **keywords: An
         raise
 
 
-def _adjustment(X: Any, tables: Tables, survey: Survey, label: Any) -> Callable[[NewSites], NewSites]:
+def _adjustment(
+    X: TableLike, tables: Tables, survey: Survey, label: Hashable
+) -> Callable[[NewSites], NewSites]:
     """Warn of what only the held-out fold could estimate, and put those covariates at the other sites' mean."""
     if not survey.idle.any():
         return lambda new: new
-    names, d = column_labels(tables.shared, tables.effects), tables.shared.values.shape[1]
-    blank, explained, findings = np.tile(survey.idle, (len(tables.shared), 1)), np.zeros(len(names), bool), []
+    names = column_labels(tables.shared, tables.effects)
+    d = tables.shared.values.shape[1]
+    blank = np.tile(survey.idle, (len(tables.shared), 1))
+    explained = np.zeros(len(names), bool)
+    findings = []
     for factor, variable, levels, rows in _unseen_levels(X, tables):
         columns = np.array([f":{factor}[" in f":{name}" for name in names])
-        blank[np.ix_(rows, columns)], explained = True, explained | columns
+        blank[np.ix_(rows, columns)] = True
+        explained = explained | columns
         noun = "levels" if len(levels) > 1 else "level"
         findings.append(f"the {noun} {listed(levels)} of {variable}")
     if (others := survey.idle & ~explained).any():
@@ -116,7 +131,7 @@ def _adjustment(X: Any, tables: Tables, survey: Survey, label: Any) -> Callable[
     return adjust
 
 
-def _unseen_levels(X: Any, tables: Tables) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
+def _unseen_levels(X: TableLike, tables: Tables) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
     """Each factor with levels that no fitted site has: its label, its variable, those levels and their rows."""
     from jaxem.frontend.expressions import variables  # slow to import
 

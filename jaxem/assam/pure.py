@@ -22,6 +22,7 @@ from jaxem.base.keywords import forwards
 from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_count, check_flag, check_runs
 from jaxem.base.status import Status, is_sound
+from jaxem.base.types import KeyLike
 from jaxem.em.multistart import run_restarts
 from jaxem.em.resampling import Replicates, resample
 from jaxem.em.result import Result
@@ -92,8 +93,8 @@ def solve(
     sample_weight: ArrayLike | None = None,
     hierarchical: bool = False,
     n_starts: int = N_STARTS,
-    key: Any = 0,
-    tol: Any = TOL,
+    key: KeyLike = 0,
+    tol: ArrayLike = TOL,
     max_iter: int = MAX_ITER,
     memory_budget: float | str | None = None,
 ) -> Solution | HierarchicalSolution:
@@ -129,7 +130,7 @@ def solve_bootstrap(
     Y: Float[ArrayLike, "N J"],
     n_archetypes: int,
     *,
-    key: Any,
+    key: KeyLike,
     n_boot: int = 200,
     **options: Any,
 ) -> tuple[Solution | HierarchicalSolution, Replicates]:
@@ -183,7 +184,7 @@ def _analyse(
     sample_weight: ArrayLike | None,
     hierarchical: bool,
     n_starts: int,
-    key: Any,
+    key: KeyLike,
     tol: ArrayLike,
     max_iter: int,
     memory_budget: float | str | None,

@@ -182,7 +182,8 @@ class Fit(CommunityFit):
             wide.to_string(index=False, float_format="{:.3g}".format),
             "",
         ]
-        names, archetype = self._species(), self.archetype
+        names = self._species()
+        archetype = self.archetype
         for k in range(self.n_archetypes):
             members = [
                 names[j] for j in np.argsort(-self.posterior[:, k], kind="stable") if archetype[j] == k

@@ -31,10 +31,11 @@ def analyse(**arguments: Any) -> Fit:
     return fit_surveys([read_survey(**survey)], **rest)[0]
 
 
-def fit_surveys(surveys: Sequence[Survey], **arguments: Any) -> list[Fit]:
+def fit_surveys(surveys: Sequence[Survey], **arguments: Any) -> Sequence[Fit]:
     """Fit one survey, or several folds of one. Every argument is checked before any work."""
     choices = read_choices(surveys[0].design, **arguments)
-    counts, options = choices.counts, choices.options
+    counts = choices.counts
+    options = choices.options
     inits = [read_init(choices.init, counts[0], survey.design) for survey in surveys]
     if choices.hierarchical:
         return fit_hierarchical(surveys, inits, choices)
@@ -48,11 +49,13 @@ def fit_surveys(surveys: Sequence[Survey], **arguments: Any) -> list[Fit]:
 
 def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Optimum]], choices: Choices) -> Fit:
     rows = [_describe(quadratics, *pair) for pair in zip(choices.counts, found, strict=True)]
-    optima, path = found[np.nanargmin([row.get(choices.criterion, np.nan) for row in rows])], None
+    optima = found[np.nanargmin([row.get(choices.criterion, np.nan) for row in rows])]
+    path = None
     if choices.penalty is not None:
         path = follow_path(quadratics, optima[0], choices.penalty, choices.strengths, choices.criterion)
         optima = [path.best]
-    best, refitted = optima[0], _refit(survey, quadratics, optima[0])
+    best = optima[0]
+    refitted = _refit(survey, quadratics, optima[0])
     extras: dict[str, Any] = {"bounds": choices.bounds, "_dispersion_limits": refitted.limits}
     if choices.exact:
         best, extras["approximation"] = _make_exact(survey, quadratics, optima, refitted, path is not None)
@@ -78,7 +81,9 @@ def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Optimum]], 
 
 
 def _refit(survey: Survey, quadratics: Quadratics, solution: Optimum) -> Refitted:
-    species, field, terms = quadratics.species, quadratics.species.field, survey.terms
+    species = quadratics.species
+    field = quadratics.species.field
+    terms = survey.terms
     fields: Any = field and (field.scales, field.coef, field.shift)
     alone = Alone(species.theta, species.ridged, fields and Fields(*fields))
     mixture = solution.own, solution.slopes[None], solution.posterior
@@ -89,7 +94,8 @@ def _make_exact(
     survey: Survey, quadratics: Quadratics, optima: list[Optimum], refitted: Refitted, hold_zeros: bool
 ) -> tuple[Optimum, Approximation]:
     """Maximise the true likelihood from each optimum, and compare the result with the first."""
-    first, refits = optima[0], [refitted, *(_refit(survey, quadratics, other) for other in optima[1:])]
+    first = optima[0]
+    refits = [refitted, *(_refit(survey, quadratics, other) for other in optima[1:])]
     # A quadratic can leave a dispersion where the true likelihood is too flat for EM to bring it back.
     starts = [start._replace(own=refit.own) for start, refit in zip(optima, refits, strict=True)]
     best, start_loglik = fit_exact(
@@ -118,7 +124,9 @@ def _describe(quadratics: Quadratics, count: int, optima: list[Optimum]) -> dict
 
 
 def _assemble(quadratics: Quadratics, solution: Optimum, extras: dict[str, Any]) -> Fit:
-    scores, species, field = quadratics.scores(solution), quadratics.species, quadratics.species.field
+    scores = quadratics.scores(solution)
+    species = quadratics.species
+    field = quadratics.species.field
     if field is not None:
         # A field's coefficients move with the distance of a species' parameters from `field.theta`. The refit held
         # them still, so `field.theta` moves as far as the refit moved those parameters.

@@ -17,6 +17,7 @@ from jaxem.em.runtime.sizes import capacity, pad
 from jaxem.glm.expansion import Columns, Expansion, constant, dispersion_of, expand_dispersion, mixed_scores
 from jaxem.glm.family import Family
 from jaxem.glm.sites import FEWEST_SPECIES, Sites, tally
+from jaxem.glm.special import Either, Trials
 
 # Sites in a strip. They are one species', so what depends only on its dispersion is computed once for them all.
 STRIP = 32
@@ -32,11 +33,15 @@ class Blocks:
     """A function of a family and of arrays with a leading axis, as one program for any length of that axis."""
 
     def __init__(self, function: Callable[..., Any], family: Family, length: int) -> None:
-        self._function, self._family, self.length, self._program = function, family, length, None
+        self._function = function
+        self._family = family
+        self.length = length
+        self._program = None
 
     def __call__(self, *arrays: Any, shared: Sequence[Any] = ()) -> Any:
         """The function's results for the family, the `shared` arguments and these arrays."""
-        parts, total = [], len(arrays[0])
+        parts = []
+        total = len(arrays[0])
         for first in range(0, total, self.length):
             block = [*shared, *(self._cut(array, first) for array in arrays)]
             self._program = self._program or compiled(self._function).bind(self._family, *block)
@@ -44,12 +49,13 @@ class Blocks:
         joined = parts[0] if len(parts) == 1 else jax.tree.map(lambda *p: np.concatenate(p), *parts)
         return jax.tree.map(lambda array: array[:total], joined)
 
-    def _cut(self, array: Any, first: int) -> Any:
+    def _cut(self, array: Either, first: int) -> Either:
         if array is None or len(array) >= first + self.length:
             return None if array is None else array[first : first + self.length]
         # The last entry fills the block, since 0 may be outside the family's support.
         block = np.empty((self.length, *array.shape[1:]), array.dtype)
-        block[: len(array) - first], block[len(array) - first :] = array[first:], array[-1]
+        block[: len(array) - first] = array[first:]
+        block[len(array) - first :] = array[-1]
         return block
 
 
@@ -58,15 +64,18 @@ class Likelihood:
 
     def __init__(self, family: Family, sites: Sites, columns: np.ndarray, n_free: int) -> None:
         block = CPU_BLOCK if on_cpu() else ACCELERATOR_BLOCK
-        length, padded = capacity(block // (STRIP * family.temporaries)), -(-len(columns) // STRIP) * STRIP
+        length = capacity(block // (STRIP * family.temporaries))
+        padded = -(-len(columns) // STRIP) * STRIP
         weights = np.ones((1, 1), columns.dtype) if sites.weights is None else sites.weights
         weights = np.broadcast_to(weights, (len(weights), len(columns)))
-        self._family, self._matrix = family, pad(columns, padded)
+        self._family = family
+        self._matrix = pad(columns, padded)
         self._free = Columns.of(self._matrix[:, :n_free])
         self._offset = None if sites.offset is None else pad(sites.offset, None, padded)
         trials = None if sites.trials is None else pad(sites.trials, None, padded, fill="edge")
         self._cells = pad(sites.Y, None, padded, fill="edge"), trials, pad(weights, None, padded)
-        self._expand, self._constant = Blocks(_expand, family, length), Blocks(_constant, family, length)
+        self._expand = Blocks(_expand, family, length)
+        self._constant = Blocks(_constant, family, length)
         self._width = max(FEWEST_SPECIES, length * STRIP // padded)
         self._series = (
             _Series(family, sites.Y, weights, length // SERIES_COST) if family._has_series else None
@@ -76,7 +85,8 @@ class Likelihood:
         """As `expansion.expand`, for each row of `theta` and the species that it belongs to."""
         spans = (slice(first, first + self._width) for first in range(0, len(species), self._width))
         parts = [self._expand_some(theta[span], species[span]) for span in spans]
-        found, q = Expansion(*map(np.concatenate, zip(*parts, strict=True))), self._family.n_dispersion
+        found = Expansion(*map(np.concatenate, zip(*parts, strict=True)))
+        q = self._family.n_dispersion
         if self._series is not None:
             value, gradient, information = self._series.expand(theta[:, :q], species)
             found.value[:] += value
@@ -95,7 +105,9 @@ class Likelihood:
         return [None if rows is None else _of(rows, species).reshape(-1, STRIP) for rows in self._cells]
 
     def _expand_some(self, theta: np.ndarray, species: np.ndarray) -> Expansion:
-        q, n, matrix = self._family.n_dispersion, len(species), self._free.matrix
+        q = self._family.n_dispersion
+        n = len(species)
+        matrix = self._free.matrix
         eta = theta[:, q:] @ self._matrix.T
         if self._offset is not None:
             eta += _of(self._offset, species)
@@ -103,25 +115,27 @@ class Likelihood:
         own, score, curvature, mixed = self._expand(
             *self._strips(species), eta.reshape(-1, STRIP), dispersion
         )
-        value, slope, bend = (part.reshape(n, len(part) // n, *part.shape[1:]).sum(axis=1) for part in own)
-        gradient, information = score.reshape(n, -1) @ matrix, self._free.gram(curvature.reshape(n, -1))
+        value, slope, second = (part.reshape(n, len(part) // n, *part.shape[1:]).sum(axis=1) for part in own)
+        gradient = score.reshape(n, -1) @ matrix
+        information = self._free.gram(curvature.reshape(n, -1))
         if not q:
             return Expansion(value, gradient, information)
         cross = -mixed.reshape(n, -1, q).mT @ matrix
-        return Expansion(value, np.c_[slope, gradient], np.block([[bend, cross], [cross.mT, information]]))
+        return Expansion(value, np.c_[slope, gradient], np.block([[second, cross], [cross.mT, information]]))
 
 
 class _Series:
     """The species' normalisers, once for each distinct response."""
 
-    def __init__(self, family: Family, Y: Any, weights: np.ndarray, length: int) -> None:
+    def __init__(self, family: Family, Y: Either, weights: np.ndarray, length: int) -> None:
         strips = []
         for y, weight in zip(Y, np.broadcast_to(weights, Y.shape), strict=True):
             values, totals = tally(y, weight)
             size = -(-len(values) // STRIP) * STRIP
             strips.append(np.stack([pad(values, size, fill="edge"), pad(totals, size)]).reshape(2, -1, STRIP))
         self._counts = np.array([each.shape[1] for each in strips])
-        self._firsts, self._cells = np.cumsum(self._counts) - self._counts, np.concatenate(strips, axis=1)
+        self._firsts = np.cumsum(self._counts) - self._counts
+        self._cells = np.concatenate(strips, axis=1)
         self._expand = Blocks(_expand_normaliser, family, max(length, 1))
 
     def expand(self, dispersion: np.ndarray, species: np.ndarray) -> list[np.ndarray]:
@@ -136,12 +150,13 @@ def _of(rows: np.ndarray, species: np.ndarray) -> np.ndarray:
     return rows[species if len(rows) > 1 else np.zeros_like(species)]
 
 
-def _as_sites(Y: Array, trials: Any, weights: Array) -> Sites:
+def _as_sites(Y: Array, trials: Trials, weights: Array) -> Sites:
     return Sites(Y[0, :, None], Y[0, :, None], Y, None, trials, weights)  # no covariate is read
 
 
-def _expand(family: Family, Y: Array, trials: Any, weights: Array, eta: Array, theta: Array) -> Any:
-    sites, dispersion = _as_sites(Y, trials, weights), dispersion_of(family, theta)
+def _expand(family: Family, Y: Array, trials: Trials, weights: Array, eta: Array, theta: Array) -> Any:
+    sites = _as_sites(Y, trials, weights)
+    dispersion = dispersion_of(family, theta)
     terms = family.log_density if family.n_dispersion and not family._has_series else family.kernel
     own = expand_dispersion(sites, lambda at: terms(Y, eta, at, trials), dispersion)
     score, curvature = family.derivatives(Y, eta, dispersion, trials)
@@ -149,9 +164,10 @@ def _expand(family: Family, Y: Array, trials: Any, weights: Array, eta: Array, t
 
 
 def _expand_normaliser(family: Family, Y: Array, weights: Array, theta: Array) -> Expansion:
-    sites, dispersion = _as_sites(Y, None, weights), dispersion_of(family, theta)
+    sites = _as_sites(Y, None, weights)
+    dispersion = dispersion_of(family, theta)
     return expand_dispersion(sites, lambda at: family.normaliser(Y, at, None), dispersion)
 
 
-def _constant(family: Family, Y: Array, trials: Any, weights: Array) -> Array:
+def _constant(family: Family, Y: Array, trials: Trials, weights: Array) -> Array:
     return constant(family, _as_sites(Y, trials, weights))

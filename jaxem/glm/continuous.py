@@ -1,7 +1,7 @@
 """Families for measurements: real, positive, or between 0 and 1."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.glm.family import Family
-from jaxem.glm.special import LOG_TWO_PI, excess, namespace, stirling_error
+from jaxem.glm.special import LOG_TWO_PI, Trials, excess, namespace, stirling_error
 
 
 class Gaussian(Family):
@@ -21,19 +21,19 @@ class Gaussian(Family):
     dispersion_names: ClassVar[tuple[str, ...]] = ("dispersion",)
     temporaries: ClassVar[int] = 8
 
-    def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def allows(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return np.isfinite(y)
 
-    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
         return -0.5 * jnp.square((y - eta) * jnp.exp(-dispersion[0]))
 
-    def normaliser(self, y: Array, dispersion: Array, trials: Any) -> Array:
+    def normaliser(self, y: Array, dispersion: Array, trials: Trials) -> Array:
         return jnp.zeros_like(y) - dispersion[0] - 0.5 * LOG_TWO_PI
 
-    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Trials) -> Array:
         return eta + jnp.exp(dispersion[0]) * jax.random.normal(key, eta.shape, eta.dtype)
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         from scipy import special
 
         return special.ndtr((y - eta) * np.exp(-dispersion[0]))
@@ -57,24 +57,25 @@ class Gamma(Family):
     dispersion_names: ClassVar[tuple[str, ...]] = ("dispersion",)
     limits: ClassVar[tuple[float | None, float | None]] = (0.0, None)
 
-    def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def allows(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return y > 0
 
-    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
         return -jnp.exp(dispersion[0]) * excess(jnp.log(y) - eta)
 
-    def normaliser(self, y: Array, dispersion: Array, trials: Any) -> Array:
+    def normaliser(self, y: Array, dispersion: Array, trials: Trials) -> Array:
         return 0.5 * (dispersion[0] - LOG_TWO_PI) - stirling_error(jnp.exp(dispersion[0])) - jnp.log(y)
 
-    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> tuple[Array, Array]:
-        shape, ratio = jnp.exp(dispersion[0]), jnp.exp(jnp.log(y) - eta)
+    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> tuple[Array, Array]:
+        shape = jnp.exp(dispersion[0])
+        ratio = jnp.exp(jnp.log(y) - eta)
         return shape * (ratio - 1), shape * ratio
 
-    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Trials) -> Array:
         noise = jax.random.loggamma(key, jnp.exp(dispersion[0]), eta.shape, eta.dtype) - dispersion[0]
         return self.inside(jnp.exp(eta + noise))
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         from scipy import special
 
         return special.gammainc(np.exp(dispersion[0]), y * np.exp(dispersion[0] - eta))
@@ -94,26 +95,26 @@ class Beta(Family):
     limits: ClassVar[tuple[float | None, float | None]] = (0.0, 1.0)
     temporaries: ClassVar[int] = 48
 
-    def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def allows(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return (y > 0) & (y < 1)
 
-    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
         def side(log_y: Array, log_mean: Array) -> Array:
             shape = jnp.exp(dispersion[0] + log_mean)
             return 0.5 * log_mean - stirling_error(shape) - shape * excess(log_y - log_mean)
 
         return side(jnp.log(y), jax.nn.log_sigmoid(eta)) + side(jnp.log1p(-y), jax.nn.log_sigmoid(-eta))
 
-    def normaliser(self, y: Array, dispersion: Array, trials: Any) -> Array:
+    def normaliser(self, y: Array, dispersion: Array, trials: Trials) -> Array:
         peak = 0.5 * (dispersion[0] - LOG_TWO_PI) + stirling_error(jnp.exp(dispersion[0]))
         return peak - jnp.log(y) - jnp.log1p(-y)
 
-    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Trials) -> Array:
         shapes = jnp.exp(dispersion[0])[None] * jax.nn.sigmoid(jnp.stack([eta, -eta]))
         first, second = jax.random.loggamma(key, shapes, dtype=eta.dtype)
         return self.inside(jax.nn.sigmoid(first - second))
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         from scipy import special
 
         precision = np.exp(dispersion[0])

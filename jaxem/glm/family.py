@@ -1,7 +1,7 @@
 """What the species fits ask of a response distribution."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxem.glm.special import Either, namespace
+from jaxem.glm.special import Either, Trials, namespace
 
 # A size, shape or precision below exp(−12) puts all but a few in 100,000 observations at zero.
 LEAST_LOG_SHAPE = -12.0
@@ -61,23 +61,23 @@ class Family(eqx.Module):
         """A response in the support, to stand where there is none."""
         return 0.0 if self.limits[0] is None else 0.5
 
-    def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def allows(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         """Whether each response is in the support."""
         raise NotImplementedError
 
-    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
         """The log density, or only those of its terms that depend on `eta`."""
         raise NotImplementedError
 
-    def normaliser(self, y: Array, dispersion: Array, trials: Any) -> Array:
+    def normaliser(self, y: Array, dispersion: Array, trials: Trials) -> Array:
         """The rest of the log density."""
         return jnp.zeros_like(y)
 
-    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Trials) -> Array:
         """A response for each entry of `eta`."""
         raise NotImplementedError
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         """P(Y ≤ y), in NumPy."""
         raise NotImplementedError
 
@@ -87,36 +87,37 @@ class Family(eqx.Module):
 
     def bounds(self, start: Array, mean: Array) -> tuple[Float[Array, "q J"], Float[Array, "q J"]]:
         """The least and greatest dispersion. The default suits the log of a shape or a precision."""
-        xp, sharpest = namespace(start), -math.log(np.finfo(start.dtype).eps)
+        xp = namespace(start)
+        sharpest = -math.log(np.finfo(start.dtype).eps)
         return xp.full_like(start, LEAST_LOG_SHAPE), xp.full_like(start, sharpest)
 
     def natural(self, dispersion: np.ndarray) -> np.ndarray:
         """The dispersion parameters as users know them."""
         return np.exp(dispersion)
 
-    def unit(self, dispersion: Array) -> Any:
+    def unit(self, dispersion: Array) -> Either:
         """A difference in `eta` that is neither large nor small."""
         return namespace(dispersion).ones(dispersion.shape[1:], dispersion.dtype)
 
-    def log_density(self, y: Array, eta: Array, dispersion: Array, trials: Any = None) -> Array:
+    def log_density(self, y: Array, eta: Array, dispersion: Array, trials: Trials = None) -> Array:
         """The log of the density or probability of `y`."""
         return self.kernel(y, eta, dispersion, trials) + self.normaliser(y, dispersion, trials)
 
-    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> tuple[Array, Array]:
         """The log density's slope in `eta`, and minus its second derivative."""
         ones = jnp.ones_like(eta)
 
         def slope(at: Array) -> Array:
             return jax.jvp(lambda e: self.kernel(y, e, dispersion, trials), (at,), (ones,))[1]
 
-        score, bend = jax.jvp(slope, (eta,), (ones,))
-        return score, -bend
+        score, second = jax.jvp(slope, (eta,), (ones,))
+        return score, -second
 
-    def below(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def below(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         """P(Y < y), in NumPy."""
         return self.cdf(y - 1 if self.discrete else y, eta, dispersion, trials)
 
-    def presence(self, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def presence(self, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         """P(Y > 0), in NumPy."""
         return 1 - self.cdf(np.zeros(eta.shape), eta, dispersion, trials)
 
@@ -124,7 +125,7 @@ class Family(eqx.Module):
         """The mean response, in NumPy. In most families it is the inverse link."""
         return self.mean(eta)
 
-    def mean(self, eta: Any) -> Any:
+    def mean(self, eta: Either) -> Either:
         """The inverse link, in NumPy or JAX as `eta` is. With trials, the mean of one trial."""
         if self.link == "identity":
             return eta
@@ -138,9 +139,10 @@ class Family(eqx.Module):
         xp = namespace(mean)
         return xp.log(mean) if self.link == "log" else xp.log(mean) - xp.log1p(-mean)
 
-    def inside(self, y: Any) -> Any:
+    def inside(self, y: Either) -> Either:
         """Move responses that rounding put on a bound of the support back inside it."""
-        (low, high), precision = self.limits, np.finfo(y.dtype)
+        low, high = self.limits
+        precision = np.finfo(y.dtype)
         if low is None and high is None:
             return y
         return y.clip(

@@ -6,17 +6,19 @@ It is traced for JAX arrays. For NumPy arrays it loops on the host, over only th
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxem.glm.expansion import Expansion, diagonal_matrices
 from jaxem.glm.special import Either, namespace
 
 T = TypeVar("T")
+# The problems that an evaluation is for: those that still run on the host, and all (`...`) when traced.
+Rows: TypeAlias = Either
 
 # Good starts take about 8 iterations and the Poisson limit about 25.
 MAX_ITER = 150
@@ -40,7 +42,7 @@ class Ascent(NamedTuple):
 
     theta: Float[Array, "J p"]  # the best point so far
     at: Expansion  # there
-    carry: Any  # what `evaluate` returned there
+    carry: PyTree  # what `evaluate` returned there
     trial: Float[Array, "J p"]
     length: Float[Array, " J"]  # the share of the Newton step that `trial` takes
     damping: Float[Array, " J"]
@@ -76,11 +78,11 @@ def on_bound(theta: Array, gradient: Array, bounds: tuple[Array, Array] | None) 
 
 
 def maximise(
-    evaluate: Callable[[Either, Any, Any], tuple[Expansion, Any]],
+    evaluate: Callable[[Either, PyTree, Rows], tuple[Expansion, PyTree]],
     start: Float[Either, "J p"],
     *,
     running: Bool[Either, " J"],
-    carry: Any = None,
+    carry: PyTree | None = None,
     n_scales: int = 0,
     bounds: tuple[Array, Array] | None = None,
     is_vague: Callable[..., Array] | None = None,
@@ -100,12 +102,14 @@ def maximise(
             maximum. Such problems, and those with a singular information, stop early without converging.
         tolerance: The decrement at which to stop. The default is near the precision of the dtype.
     """
-    (n, p), dtype, xp = start.shape, start.dtype, namespace(start)
+    n, p = start.shape
+    dtype = start.dtype
+    xp = namespace(start)
     eps = np.finfo(dtype).eps
     tolerance = tolerance or TOLERANCE[dtype.name]
     is_scale = (xp.arange(p) < n_scales)[None]
 
-    def iterate(state: Ascent, rows: Any = ...) -> Ascent:
+    def iterate(state: Ascent, rows: Rows = ...) -> Ascent:
         limits = bounds and (bounds[0][rows], bounds[1][rows])
         found, found_carry = evaluate(state.trial, state.carry, rows)
         accepted = _gains(state, found)
@@ -114,7 +118,8 @@ def maximise(
         )
         length = xp.where(accepted, xp.minimum(2 * state.length, 1), state.length / 2)
 
-        gradient, matrix = at.gradient, at.information
+        gradient = at.gradient
+        matrix = at.information
         relaxed = xp.where(state.damping > LEAST_DAMPING, state.damping / 10, 0)
         damping = xp.where(accepted, relaxed, 10 * state.damping)
         damping = xp.where(state.indefinite, xp.maximum(10 * state.damping, LEAST_DAMPING), damping)
@@ -125,7 +130,8 @@ def maximise(
             matrix = xp.where(same_kind | joint[:, None, None], matrix, 0)
         if limits is not None:
             held = on_bound(theta, gradient, limits)
-            gradient, matrix = xp.where(held, 0, gradient), hold(matrix, held)
+            gradient = xp.where(held, 0, gradient)
+            matrix = hold(matrix, held)
         signed = xp.diagonal(matrix, axis1=1, axis2=2)
         diagonal = xp.maximum(xp.abs(signed), np.finfo(dtype).tiny ** 0.8)
         matrix = matrix + diagonal_matrices(diagonal * (1 + JITTER * eps + damping[:, None]) - signed)
@@ -183,7 +189,7 @@ def maximise(
     return jax.lax.while_loop(lambda state: state.running.any(), iterate, first)
 
 
-def _loop_on_host(iterate: Callable[[Ascent, Any], Ascent], first: Ascent) -> Ascent:
+def _loop_on_host(iterate: Callable[[Ascent, Rows], Ascent], first: Ascent) -> Ascent:
     state = jax.tree.map(np.array, first)
     while (rows := np.flatnonzero(state.running)).size:
         with np.errstate(all="ignore"):  # a trial that overflows is rejected
@@ -193,7 +199,7 @@ def _loop_on_host(iterate: Callable[[Ascent, Any], Ascent], first: Ascent) -> As
     return state
 
 
-def cholesky(matrices: Any) -> Any:
+def cholesky(matrices: Either) -> Either:
     """Lower factors, with NaN for a matrix that is not positive definite."""
     if namespace(matrices) is not np:
         return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
@@ -210,7 +216,7 @@ def is_definite(matrices: Float[Array, "J p p"]) -> Bool[Array, " J"]:
     return namespace(matrices).isfinite(cholesky(matrices)).all(axis=(1, 2))
 
 
-def invert_lower(root: Any) -> Any:
+def invert_lower(root: Either) -> Either:
     """The inverses of lower triangular NumPy matrices, a row at a time. NaN passes through."""
     inverse = np.zeros_like(root)
     for i in range(root.shape[1]):
@@ -232,7 +238,8 @@ def _gains(state: Ascent, found: Expansion) -> Bool[Array, " J"]:
 
 def _solve(matrix: Array, gradient: Array, is_vague: Callable[[Array], Array] | None) -> tuple[Array, ...]:
     """The Newton step, its decrement (NaN for an indefinite matrix), and whether the problem is vague."""
-    xp, root = namespace(matrix), cholesky(matrix)
+    xp = namespace(matrix)
+    root = cholesky(matrix)
 
     def divide(right: Array, transpose: bool = False) -> Array:
         return jax.lax.linalg.triangular_solve(root, right, left_side=True, lower=True, transpose_a=transpose)
@@ -243,7 +250,8 @@ def _solve(matrix: Array, gradient: Array, is_vague: Callable[[Array], Array] | 
     identity = xp.broadcast_to(xp.eye(matrix.shape[1], dtype=matrix.dtype), matrix.shape)
     inverse = invert_lower(root) if xp is np else divide(identity)
     whitened = xp.sum(inverse * gradient[:, None, :], axis=2)
-    step, decrement = xp.sum(inverse * whitened[:, :, None], axis=1), xp.sum(whitened**2, axis=1)
+    step = xp.sum(inverse * whitened[:, :, None], axis=1)
+    decrement = xp.sum(whitened**2, axis=1)
     if is_vague is None:
         return step, decrement, xp.asarray(False)
     inflation = xp.sum(inverse**2, axis=1) * xp.diagonal(matrix, axis1=1, axis2=2)

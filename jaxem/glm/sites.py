@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxem.base import scaling
@@ -78,15 +79,15 @@ class Sites(NamedTuple):
 
 @full_precision
 def standardise(
-    X: Any,
-    Y: Any,
+    X: Either,
+    Y: Either,
     family: Family,
     *,
-    offset: Any = None,
-    trials: Any = None,
-    effects: Any = None,
-    weights: Any = None,
-    dtype: Any = None,
+    offset: Either = None,
+    trials: Either = None,
+    effects: Either = None,
+    weights: Either = None,
+    dtype: DTypeLike | None = None,
 ) -> tuple[Sites, dict[str, Any]]:
     """Centre and scale a survey, and say what was taken out. Traceable; NumPy input is worked on in float64.
 
@@ -104,16 +105,18 @@ def standardise(
         raise ValueError(f"family {family.name!r} {'needs' if family.has_trials else 'takes no'} trials.")
     traced = is_traced((X, Y, offset, trials, effects, weights))
     xp: Any = jnp if traced else np
-    X, Y = xp.asarray(X), xp.asarray(Y)
+    X = xp.asarray(X)
+    Y = xp.asarray(Y)
     if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y):
         raise ValueError(
             f"X and Y must be matrices with a row a site; their shapes are {X.shape} and {Y.shape}."
         )
     if dtype is None:
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if X.dtype == np.float32 else np.float64)
-    exact, (n_sites, n_species) = dtype if traced else np.float64, Y.shape
+    exact = dtype if traced else np.float64
+    n_sites, n_species = Y.shape
 
-    def by_species(value: Any) -> Any:
+    def by_species(value: Either) -> Either:
         value = xp.asarray(value, exact)
         rows = value.T if value.ndim == 2 else value.reshape(1, -1)
         return xp.broadcast_to(rows, (len(rows), n_sites))
@@ -122,7 +125,7 @@ def standardise(
     cell_weights = xp.ones((1, n_sites), exact) if weights is None else weights
     Y = Y.T if weights is None else xp.where(weights > 0, Y.T, family.placeholder)
 
-    def center(rows: Any) -> Any:
+    def center(rows: Either) -> Either:
         total = cell_weights.sum(axis=1)
         return (cell_weights * rows).sum(axis=1) / xp.where(total > 0, total, 1)
 
@@ -134,7 +137,8 @@ def standardise(
         middle = (
             center(offset) if len(offset) > 1 else xp.average(offset[0], weights=cell_weights.max(0))[None]
         )
-        offset, offset_center = offset - middle[:, None], offset_center + middle
+        offset = offset - middle[:, None]
+        offset_center = offset_center + middle
 
     taken = {"y_center": y_center, "offset_center": offset_center}
     X, taken["x_center"], taken["x_scale"] = scaling.standardise(X.astype(exact), cell_weights.max(0))
@@ -142,7 +146,7 @@ def standardise(
     effects, taken["effect_center"], taken["effect_scale"] = scaling.standardise(effects, cell_weights.max(0))
     effects = xp.concatenate([xp.ones((n_sites, 1), exact), effects], axis=1)
 
-    def cast(value: Any) -> Any:
+    def cast(value: Either) -> Either:
         return value.astype(dtype) if traced else np.asarray(value, dtype, order="C")
 
     sites = jax.tree.map(cast, Sites(effects, X, Y, offset, trials, weights))
@@ -162,7 +166,7 @@ def padded(sites: Sites, n_species: int, n_sites: int, n_effects: int, n_slopes:
     """NumPy sites filled up to capacities, with copies of the last species, sites of weight 0 and columns of 0."""
     weights = np.ones((1, len(sites.X)), sites.Y.dtype) if sites.weights is None else sites.weights
 
-    def cells(rows: Any, fill: Any = "edge") -> Any:
+    def cells(rows: Either, fill: Any = "edge") -> Either:
         if rows is None:
             return None
         return pad(pad(rows, None, n_sites, fill=fill), n_species if len(rows) > 1 else None, fill="edge")
@@ -180,7 +184,7 @@ def count_distinct(family: Family, sites: Sites) -> int:
     return most if most < len(sites.X) else 0
 
 
-def tally(y: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+def tally(y: Either, weights: Either) -> tuple[np.ndarray, np.ndarray]:
     """One species' distinct responses and their total weights. Most of a survey is zeros, and cover is rounded."""
     values, places = np.unique(y, return_inverse=True)
     return values, np.bincount(places, weights).astype(values.dtype)
@@ -191,13 +195,13 @@ def with_tally(sites: Sites, size: int) -> Sites:
     if not size:
         return sites
     weights = np.broadcast_to(1.0 if sites.weights is None else sites.weights, sites.Y.shape)
-    rows: Any = np.array(
+    rows: Either = np.array(
         [[pad(part, size) for part in tally(*each)] for each in zip(sites.Y, weights, strict=True)]
     )
     return sites._replace(tally=rows)
 
 
-def take_species(sites: Sites, take: Callable[[Any], Any]) -> Sites:
+def take_species(sites: Sites, take: Callable[[Either], Either]) -> Sites:
     """Apply `take` to every array that has a row for each species."""
     rows = {name: getattr(sites, name) for name in ("Y", "offset", "trials", "weights", "tally")}
     return sites._replace(**{name: take(a) for name, a in rows.items() if a is not None and len(a) > 1})

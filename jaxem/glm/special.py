@@ -6,7 +6,7 @@ density is a sum of terms that are small wherever the density is not.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 else:
     Either = Array | np.ndarray
 
+# Each cell's number of trials, or None in a family that has none.
+Trials: TypeAlias = Either
+
 LOG_TWO_PI = math.log(2 * math.pi)
 # Stirling's series, B_2k / (2k (2k − 1)). From the shift on, seven terms are exact in that dtype.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -30,7 +33,7 @@ _EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(2, 11))
 _ATANH = tuple(1 / (2 * k + 1) for k in range(16))
 
 
-def namespace(array: Any) -> Any:
+def namespace(array: Either) -> Any:
     """NumPy or `jax.numpy`, whichever made the array. The species' fits are written once for both."""
     return array.__array_namespace__()
 

@@ -25,6 +25,7 @@ from jaxem.glm.expansion import (
     expand,
 )
 from jaxem.glm.family import Family
+from jaxem.glm.newton import Rows
 from jaxem.glm.registry import is_built_in
 from jaxem.glm.sites import Sites, batch_width, map_species
 from jaxem.glm.special import Either, namespace
@@ -98,9 +99,12 @@ class Setup(NamedTuple):
 @np.errstate(all="ignore")  # a constant measurement has no variance to take the log of
 def set_up(family: Family, sites: Sites) -> Setup:
     """Start each species with no slopes, at the moments of its responses."""
-    Y, m, xp = sites.Y, sites.effects.shape[1] + sites.n_slopes, namespace(sites.Y)
+    Y = sites.Y
+    m = sites.effects.shape[1] + sites.n_slopes
+    xp = namespace(sites.Y)
     total = sites.weigh(xp.ones_like(Y[:1]) if sites.trials is None else sites.trials).sum(axis=1)
-    total, seen = xp.broadcast_to(total, len(Y)), sites.weigh(Y).sum(axis=1)
+    total = xp.broadcast_to(total, len(Y))
+    seen = sites.weigh(Y).sum(axis=1)
     informative = total > 0
     total = xp.where(informative, total, 1)
     # Half a sighting keeps the start of a species that is never or always seen finite.
@@ -124,7 +128,8 @@ def set_up(family: Family, sites: Sites) -> Setup:
     dispersion = xp.where(informative[None], ask(family.start, mean, variance), 0)
     lower, upper = ask(family.bounds, dispersion, mean)
     dispersion = xp.clip(dispersion, lower, upper)
-    unit, zeros = ask(family.unit, dispersion), xp.zeros((len(Y), m), Y.dtype)
+    unit = ask(family.unit, dispersion)
+    zeros = xp.zeros((len(Y), m), Y.dtype)
     is_intercept = (xp.arange(m) == 0)[None]
     coefficients = xp.where(is_intercept, ask(family.predictor, mean)[:, None], zeros)
 
@@ -190,9 +195,10 @@ def _newton_step(fits: SpeciesFits, problem: tuple[Family, Sites]) -> SpeciesFit
 
 
 @np.errstate(all="ignore")
-def fit_on_host(family: Family, sites: Sites, spread: Any) -> SpeciesFits:
+def fit_on_host(family: Family, sites: Sites, spread: Either) -> SpeciesFits:
     """What `fit_species` gives, from NumPy sites and with no program for their size."""
-    setup, columns = set_up(family, sites), np.asarray(sites.columns())
+    setup = set_up(family, sites)
+    columns = np.asarray(sites.columns())
     likelihood = Likelihood(family, setup.informative_only(family, sites), columns, columns.shape[1])
     return _fit(family, setup, likelihood.expand, likelihood.constant(), spread)
 
@@ -205,12 +211,13 @@ def spread_of(sites: Sites) -> Float[Array, "m m"]:
 
 
 def _fit(
-    family: Family, setup: Setup, expansion: Callable[..., Expansion], rest: Any, spread: Array
+    family: Family, setup: Setup, expansion: Callable[..., Expansion], rest: Either, spread: Array
 ) -> SpeciesFits:
     """Maximise `expansion(theta, rows)`, which leaves `rest` out of each log-likelihood."""
-    q, xp = family.n_dispersion, namespace(setup.start)
+    q = family.n_dispersion
+    xp = namespace(setup.start)
 
-    def attempt(index: Any, fits: SpeciesFits) -> SpeciesFits:
+    def attempt(index: Either, fits: SpeciesFits) -> SpeciesFits:
         """The plain fit (0), and then a ridged one (1) of the species that it left unconverged.
 
         With several dispersion parameters a first fit (−1) holds all but one. Far from the maximum the others
@@ -218,24 +225,27 @@ def _fit(
         """
         pending = ~fits.converged
         ridged = pending & (index > 0)
-        ridge, bounds, start = setup.ridges(ridged), setup.bounds(family, ridged), setup.start
+        ridge = setup.ridges(ridged)
+        bounds = setup.bounds(family, ridged)
+        start = setup.start
         if q > 1:
             position = xp.arange(start.shape[1])[None]
             fixed = (index < 0) & (position > 0) & (position < q)
             bounds = xp.where(fixed, start, bounds[0]), xp.where(fixed, start, bounds[1])
             start = xp.where(index == 0, fits.theta, start)
 
-        def evaluate(theta: Array, _: None, rows: Any) -> tuple[Expansion, None]:
+        def evaluate(theta: Array, _: None, rows: Rows) -> tuple[Expansion, None]:
             return add_ridge(expansion(theta, rows), theta - setup.anchor[rows], ridge[rows]), None
 
-        def is_vague(inverse_root: Array, rows: Any) -> Array:
+        def is_vague(inverse_root: Array, rows: Rows) -> Array:
             root = inverse_root[:, :, q:] / setup.unit[rows][:, None, None]
             return ~ridged[rows] & (xp.sum((root @ spread) * root, axis=(1, 2)) > RUNAWAY_ERROR**2)
 
         end = newton.maximise(
             evaluate, start, running=pending, n_scales=q, bounds=bounds if q else None, is_vague=is_vague
         )
-        information, converged = end.at.information, end.converged
+        information = end.at.information
+        converged = end.converged
         if q:
             held = newton.on_bound(end.theta, end.at.gradient, bounds)
             information = newton.hold(information, held)
@@ -272,7 +282,8 @@ def _fit(
 
 def workspace(family: Family, sites: Sites, width: int, n_basis: int = 0) -> int:
     """Bytes that `width` species' fits need besides their data, with `n_basis` columns for a spatial field."""
-    (n_species, n_sites), p = sites.Y.shape, sites.n_own(family) + sites.n_slopes
+    n_species, n_sites = sites.Y.shape
+    p = sites.n_own(family) + sites.n_slopes
     m = p + n_basis
     batch = width * (family.temporaries * n_sites + 8 * m * m)
     return (batch + count_pair_cells(n_sites, m) + 2 * n_sites * m + 3 * n_species * p * m) * sites.Y.itemsize

@@ -1,7 +1,8 @@
 """The Tweedie family for powers between 1 and 2: a Poisson number of gamma terms."""
 
 import math
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.glm.discrete import draw_poisson
 from jaxem.glm.family import Family
-from jaxem.glm.special import LOG_TWO_PI, excess, log_positive, namespace, stirling_error
+from jaxem.glm.special import LOG_TWO_PI, Either, Trials, excess, log_positive, namespace, stirling_error
 
 # The series' terms form a bell. Summing every h-th of them errs by exp(−2π² sd² / h²), so a stride of
 # sd / 1.5 is exact in float64, and 40 strides then span at least 6.5 standard deviations either side.
@@ -33,7 +34,7 @@ def _log_rate(log_mean: Array, dispersion: Array) -> Array:
     return below_two * log_mean - log_phi - jnp.log(below_two)
 
 
-def _window(rate: Any, above_one: Any, xp: Any) -> tuple[Any, Any]:
+def _window(rate: Either, above_one: Either, xp: ModuleType) -> tuple[Either, Either]:
     """The first of the series' terms to sum, and the stride between them."""
     stride = xp.maximum(xp.floor(xp.sqrt(rate * above_one) / STRIDES_PER_SD), 1)
     return xp.maximum(xp.round(rate) - stride * (TERMS // 2 - 1), 1), stride
@@ -53,19 +54,20 @@ class Tweedie(Family):
     temporaries: ClassVar[int] = 96
     _has_series: ClassVar[bool] = True
 
-    def allows(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def allows(self, y: np.ndarray, trials: Trials) -> np.ndarray:
         return y >= 0
 
-    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
         _, above_one, below_two = _parameters(dispersion)
         log_y = jnp.where(y > 0, log_positive(y), eta)
         gap = eta - log_y
         deviance = excess(below_two * gap) + below_two / above_one * excess(-above_one * gap)
         return -jnp.exp(_log_rate(log_y, dispersion)) * jnp.where(y > 0, deviance, 1)
 
-    def normaliser(self, y: Array, dispersion: Array, trials: Any) -> Array:
+    def normaliser(self, y: Array, dispersion: Array, trials: Trials) -> Array:
         _, above_one, below_two = _parameters(dispersion)
-        log_y, shape = log_positive(y), below_two / above_one
+        log_y = log_positive(y)
+        shape = below_two / above_one
         log_rate = _log_rate(log_y, dispersion)
 
         def leading(n: Array, log_rate: Array, above_one: Array) -> Array:
@@ -84,30 +86,33 @@ class Tweedie(Family):
         total, _ = jax.lax.scan(add, jnp.zeros_like(log_rate), jnp.arange(TERMS, dtype=log_rate.dtype))
         return jnp.where(y > 0, top + jnp.log(stride * total) - 0.5 * dispersion[1] - LOG_TWO_PI - log_y, 0)
 
-    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Any) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> tuple[Array, Array]:
         log_phi, above_one, below_two = _parameters(dispersion)
         observed = jnp.where(y > 0, y * jnp.exp(-above_one * eta - log_phi), 0)
         expected = jnp.exp(below_two * eta - log_phi)
         return observed - expected, above_one * observed + below_two * expected
 
-    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Any) -> Array:
+    def sample(self, key: PRNGKeyArray, eta: Array, dispersion: Array, trials: Trials) -> Array:
         count_key, size_key = jax.random.split(key)
-        log_rate, shape = _log_rate(eta, dispersion), jnp.exp(-dispersion[1])
+        log_rate = _log_rate(eta, dispersion)
+        shape = jnp.exp(-dispersion[1])
         count = draw_poisson(count_key, jnp.exp(log_rate))
         size = jax.random.loggamma(size_key, jnp.maximum(count, 1) * shape, dtype=eta.dtype)
         return jnp.where(count > 0, jnp.exp(size + eta - log_rate + dispersion[1]), 0)
 
-    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def cdf(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         from scipy import special
 
-        above_one, shape = special.expit(dispersion[1]), np.exp(-dispersion[1])
+        above_one = special.expit(dispersion[1])
+        shape = np.exp(-dispersion[1])
         rate = np.exp((1 - above_one) * eta - dispersion[0]) / (1 - above_one)
         scaled = y * rate * shape * np.exp(-eta)
         # The stride must resolve the gamma's step in n as well as the Poisson's bell; the span covers the
         # bell.
         first, stride = _window(rate, above_one, np)
         reach = TERMS // 2 * stride * (np.ceil(1 / np.sqrt(above_one)) - 1)
-        first, total = np.maximum(first - reach, 1), np.exp(-rate) + np.zeros_like(scaled)
+        first = np.maximum(first - reach, 1)
+        total = np.exp(-rate) + np.zeros_like(scaled)
         for index in range(int(np.max(TERMS + 2 * reach / stride))):
             n = first + index * stride
             weight = stride * np.exp(special.xlogy(n, rate) - rate - special.gammaln(n + 1))
@@ -118,10 +123,10 @@ class Tweedie(Family):
             total += weight * share
         return np.minimum(total, 1)
 
-    def below(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def below(self, y: np.ndarray, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         return np.where(y > 0, self.cdf(y, eta, dispersion, trials), 0)
 
-    def presence(self, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> np.ndarray:
+    def presence(self, eta: np.ndarray, dispersion: np.ndarray, trials: Trials) -> np.ndarray:
         below_two = 1 / (1 + np.exp(dispersion[1]))
         return -np.expm1(-np.exp(below_two * eta - dispersion[0]) / below_two)
 

@@ -46,8 +46,8 @@ OPTIONS = {
     "init": (np.array([[1.0, 0], [-1, 0]]), np.array([[-1.0, 0], [1, 0]]), []),
     "n_starts": (1, None, []),
     "key": (1, None, []),
-    "tol": (1e-4, 1e3, []),
-    "max_iter": (500, 1, []),
+    "tol": (1e-4, 0, []),
+    "max_iter": (30, 0, []),
     "progress": (False, None, []),
     "memory_budget": ("2 GB", None, []),
 }
@@ -106,7 +106,11 @@ def test_all_that_go_together_fit_and_each_takes_effect(kind):
     sites = {name: given[name] for name in ("offset", "species_effects", "coordinates") if name in given}
     assert fit.score(X, given["Y"], missing="skip", **sites).deviance_explained.mean() > 0.2
     for name in sorted(name for name in TOGETHER[kind] if OPTIONS[name][1] is not None):
-        assert np.abs(assam.fit(**arguments(TOGETHER[kind], name)).coef - fit.coef).max() > 1e-5, name
+        other = assam.fit(**arguments(TOGETHER[kind], name))
+        if name in ("tol", "max_iter"):
+            assert other.status == "max_iter", name
+        else:
+            assert np.abs(other.coef - fit.coef).max() > 1e-5, name
     if kind == "hierarchical":
         assert assam.bootstrap(fit, n_boot=4).converged.all()
         chosen = {name: value for name, value in given.items() if name not in ("n_archetypes", "init")}

@@ -16,6 +16,7 @@ from jaxem.assam.survey.design import NewSites, SurveyDesign
 from jaxem.assam.survey.parameters import SpeciesParameters
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_runs
+from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.frontend import results
 from jaxem.frontend.aligning import as_weights
 
@@ -93,14 +94,14 @@ class CommunityFit(SpeciesParameters, results.Fit):
 
     def predict(
         self,
-        X: Any,
+        X: TableLike,
         *,
         by: str = "species",
         scale: str = "response",
-        offset: Any = None,
-        trials: Any = None,
-        species_effects: Any = None,
-        coordinates: Any = None,
+        offset: Numbers | None = None,
+        trials: Numbers | None = None,
+        species_effects: TableLike | str | None = None,
+        coordinates: TableLike | None = None,
         as_frame: bool = False,
     ) -> Any:
         """Predict at new sites.
@@ -127,7 +128,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
             self.design._warn_if_wild(values, by)
         return self.design.labelled(values, new, by, as_frame)
 
-    def _sites_to_check(self, X: Any, sites: dict[str, Any]) -> NewSites:
+    def _sites_to_check(self, X: TableLike, sites: dict[str, Any]) -> NewSites:
         """New sites for a method that uses the whole predictive distribution."""
         new = self.design.read_sites(X, **sites)
         self.design._check_family()
@@ -136,7 +137,9 @@ class CommunityFit(SpeciesParameters, results.Fit):
         return new
 
     @forwards(SITE_ARGUMENTS)
-    def simulate(self, X: Any, *, n_draws: int | None = None, key: Any = 0, **sites: Any) -> np.ndarray:
+    def simulate(
+        self, X: TableLike, *, n_draws: int | None = None, key: KeyLike = 0, **sites: Any
+    ) -> np.ndarray:
         """Draw responses. Each species keeps its field, and draws an archetype from its memberships.
 
         Args:
@@ -154,7 +157,14 @@ class CommunityFit(SpeciesParameters, results.Fit):
 
     @forwards(SITE_ARGUMENTS)
     def residuals(
-        self, X: Any, Y: Any, *, key: Any = 0, missing: str = "raise", as_frame: bool = False, **sites: Any
+        self,
+        X: TableLike,
+        Y: TableLike,
+        *,
+        key: KeyLike = 0,
+        missing: str = "raise",
+        as_frame: bool = False,
+        **sites: Any,
     ) -> Any:
         """Randomised quantile residuals (Dunn and Smyth 1996): standard normal if the model is right.
 
@@ -176,7 +186,13 @@ class CommunityFit(SpeciesParameters, results.Fit):
 
     @forwards(SITE_ARGUMENTS)
     def score(
-        self, X: Any, Y: Any, *, missing: str = "raise", sample_weight: Any = None, **sites: Any
+        self,
+        X: TableLike,
+        Y: TableLike,
+        *,
+        missing: str = "raise",
+        sample_weight: ColumnLike | None = None,
+        **sites: Any,
     ) -> pd.DataFrame:
         """Score the predictions of each species. Higher is better.
 
@@ -195,10 +211,13 @@ class CommunityFit(SpeciesParameters, results.Fit):
             Any other score that is not finite is named in a warning.
         """
         refuse_names(sample_weight=sample_weight)
-        new, mixture = self._sites_to_check(X, sites), self._mixture()
+        new = self._sites_to_check(X, sites)
+        mixture = self._mixture()
         responses = self.design.read_responses(Y, new, missing)
-        log_density, family = distribution.log_predictive(mixture, new, responses), self.design.distribution
-        weights, dispersion = as_weights(sample_weight, new.table), self._own.T[: family.n_dispersion, None]
+        log_density = distribution.log_predictive(mixture, new, responses)
+        family = self.design.distribution
+        weights = as_weights(sample_weight, new.table)
+        dispersion = self._own.T[: family.n_dispersion, None]
         given = dispersion, new.offset, self.design.trials_at(new)
         return score_species(
             responses,

@@ -14,6 +14,7 @@ from jaxem.assam.checking.distribution import BLOCK, in_blocks
 from jaxem.glm import Family, newton
 from jaxem.glm.blocks import Blocks
 from jaxem.glm.expansion import Expansion
+from jaxem.glm.special import Either, Trials
 
 # The Newton decrement at which the null intercept is found; the null deviance is then as close.
 TOLERANCE = 1e-7
@@ -23,7 +24,12 @@ PEAK_STEPS = 20
 
 @np.errstate(all="ignore")
 def deviance_explained(
-    family: Family, Y: np.ndarray, log_density: np.ndarray, weights: np.ndarray, dispersion: Any, *sites: Any
+    family: Family,
+    Y: np.ndarray,
+    log_density: np.ndarray,
+    weights: np.ndarray,
+    dispersion: Either,
+    *sites: Any,
 ) -> np.ndarray:
     """1 − deviance / null deviance, (J,); NaN for a species whose scored responses are all the same.
 
@@ -39,30 +45,33 @@ def deviance_explained(
     counted = ~np.isnan(Y) * weights[:, None] * (trials > 0)
     share = np.where(counted > 0, Y / trials, np.nan)
     varies = np.fmax.reduce(share, axis=0) > np.fmin.reduce(share, axis=0)
-    y, blocks = np.where(counted > 0, Y, family.placeholder), Blocks(_expand, family, BLOCK)
+    y = np.where(counted > 0, Y, family.placeholder)
+    blocks = Blocks(_expand, family, BLOCK)
     dispersion = np.broadcast_to(dispersion, (len(dispersion), *Y.shape))
 
-    def expand(eta: np.ndarray, species: Any) -> np.ndarray:
+    def expand(eta: np.ndarray, species: Either) -> np.ndarray:
         center = eta if family.link == "identity" else 0
         given = trials[:, species] if family.has_trials else None
         cells = eta - center, dispersion[:, :, species], given, y[:, species] - center
         return np.moveaxis(in_blocks(lambda *c: blocks(*c[:3], family.inside(c[3])), *cells), -1, 0)
 
-    def total(values: np.ndarray, species: Any = slice(None)) -> np.ndarray:
+    def total(values: np.ndarray, species: Either = slice(None)) -> np.ndarray:
         return np.where(counted[:, species] > 0, counted[:, species] * values, 0).sum(axis=-2)
 
     # A response at an end of the range, such as a count of 0, can be given a probability of 1.
     best = np.asarray(family.predictor(y / trials))
-    at_end, best = ~np.isfinite(best), np.nan_to_num(best, posinf=0, neginf=0)
+    at_end = ~np.isfinite(best)
+    best = np.nan_to_num(best, posinf=0, neginf=0)
     perfect = np.zeros(Y.shape)
     for _ in range(0 if at_end.all() else PEAK_STEPS):
         value, score, curvature = expand(best, slice(None))
-        perfect, step = np.where(at_end, 0, value), np.where(at_end | (curvature <= 0), 0, score / curvature)
+        perfect = np.where(at_end, 0, value)
+        step = np.where(at_end | (curvature <= 0), 0, score / curvature)
         if not (step * score > TOLERANCE).any():
             break
         best += step.clip(-1, 1)
 
-    def evaluate(intercept: Any, _: None, species: Any) -> tuple[Expansion, None]:
+    def evaluate(intercept: Either, _: None, species: Either) -> tuple[Expansion, None]:
         value, score, curvature = total(expand(offset[:, species] + intercept.T, species), species)
         return Expansion(value, score[:, None], curvature[:, None, None]), None
 
@@ -71,6 +80,6 @@ def deviance_explained(
     return np.where(varies, 1 - total(perfect - log_density) / (total(perfect) - null), np.nan)
 
 
-def _expand(family: Family, eta: Array, dispersion: Array, trials: Any, y: Array) -> Array:
+def _expand(family: Family, eta: Array, dispersion: Array, trials: Trials, y: Array) -> Array:
     cells = y, eta, dispersion.T, trials
     return jnp.stack([family.log_density(*cells), *family.derivatives(*cells)], axis=1)

@@ -12,8 +12,10 @@ from jaxtyping import Array
 from jaxem.assam.checking.prediction import Mixture, normal_nodes, take
 from jaxem.assam.survey.design import NewSites
 from jaxem.base.numerics import host_generator
+from jaxem.base.types import KeyLike
 from jaxem.glm import Family
 from jaxem.glm.blocks import Blocks
+from jaxem.glm.special import Either, Trials
 
 # Cells sent to JAX at a time. One size means one compilation, however many sites and species there are.
 BLOCK = 2**13
@@ -21,16 +23,19 @@ BLOCK = 2**13
 SMALLEST_TAIL = 1e-15
 # A density is averaged over an uncertain linear predictor with this many nodes, around the integrand's peak.
 DENSITY_NODES = 11
-# Newton steps to that peak, and the longest on a log or logit scale: beyond 2 a logistic's would oscillate.
-PEAK_STEPS, LONGEST_STEP = 16, 1.5
+# Newton steps to that peak.
+PEAK_STEPS = 16
+# The longest of them on a log or logit scale: beyond 2 a logistic's would oscillate.
+LONGEST_STEP = 1.5
 
 
-def quantile_residuals(mixture: Mixture, new: NewSites, Y: np.ndarray, key: Any) -> np.ndarray:
+def quantile_residuals(mixture: Mixture, new: NewSites, Y: np.ndarray, key: KeyLike) -> np.ndarray:
     """Randomised quantile residuals (Dunn and Smyth 1996); NaN where `Y` is."""
     from scipy.special import ndtri
 
     family = mixture.design.distribution
-    lower, upper = _average(mixture, new, family.below, Y), _average(mixture, new, family.cdf, Y)
+    lower = _average(mixture, new, family.below, Y)
+    upper = _average(mixture, new, family.cdf, Y)
     uniform = lower + host_generator(key).random(Y.shape) * (upper - lower)
     residuals = ndtri(np.clip(uniform, SMALLEST_TAIL, 1 - SMALLEST_TAIL))
     return np.where(np.isnan(Y), np.nan, residuals).astype(mixture.design.dtype)
@@ -38,7 +43,8 @@ def quantile_residuals(mixture: Mixture, new: NewSites, Y: np.ndarray, key: Any)
 
 def presence_probability(mixture: Mixture, new: NewSites) -> np.ndarray | None:
     """P(Y > 0) at each site for each species; None for a family without zeros."""
-    family, zeros = mixture.design.distribution, np.zeros((len(new.X), mixture.design.n_species))
+    family = mixture.design.distribution
+    zeros = np.zeros((len(new.X), mixture.design.n_species))
     if not family.has_zeros:
         return None
     return _average(mixture, new, lambda _, *cells: family.presence(*cells), zeros)
@@ -47,11 +53,14 @@ def presence_probability(mixture: Mixture, new: NewSites) -> np.ndarray | None:
 @np.errstate(over="ignore", invalid="ignore")
 def log_predictive(mixture: Mixture, new: NewSites, Y: np.ndarray) -> np.ndarray:
     """The log predictive density of each response; NaN where `Y` is."""
-    family, trials = mixture.design.distribution, mixture.design.trials_at(new)
-    filled, total = _filled(family, Y), np.full(Y.shape, -np.inf)
-    known, uncertain = Blocks(_log_density, family, BLOCK), Blocks(_averaged_density, family, BLOCK)
+    family = mixture.design.distribution
+    trials = mixture.design.trials_at(new)
+    filled = _filled(family, Y)
+    total = np.full(Y.shape, -np.inf)
+    known = Blocks(_log_density, family, BLOCK)
+    uncertain = Blocks(_averaged_density, family, BLOCK)
 
-    def density(eta: Any, dispersion: Any, trials: Any, y: Any, sd: Any) -> np.ndarray:
+    def density(eta: Either, dispersion: Either, trials: Trials, y: Either, sd: Either) -> np.ndarray:
         cells = family.inside(y), eta, dispersion, trials
         return known(*cells) if sd is None else uncertain(*cells, sd)
 
@@ -68,7 +77,8 @@ def _average(
     mixture: Mixture, new: NewSites, probability: Callable[..., np.ndarray], Y: np.ndarray
 ) -> np.ndarray:
     """A family's probability of each response, averaged over the species' archetypes."""
-    trials, filled = mixture.design.trials_at(new), _filled(mixture.design.distribution, Y)
+    trials = mixture.design.trials_at(new)
+    filled = _filled(mixture.design.distribution, Y)
     total = np.zeros(Y.shape)
     for part in mixture.components(new):
         cells = filled[:, part.species], take(trials, part.species)
@@ -76,7 +86,9 @@ def _average(
     return total
 
 
-def _at_cells(probability: Callable[..., Any], y: Any, trials: Any, eta: Any, dispersion: Any) -> np.ndarray:
+def _at_cells(
+    probability: Callable[..., Any], y: Either, trials: Trials, eta: Either, dispersion: Either
+) -> np.ndarray:
     return probability(y, eta, dispersion, trials)
 
 
@@ -88,7 +100,8 @@ def in_blocks(
     function: Callable[..., Any], eta: np.ndarray, dispersion: np.ndarray, *others: Any
 ) -> np.ndarray:
     """Apply a function of single cells to arrays that broadcast to the shape of `eta`, (n, J)."""
-    dtype, parts = jax.dtypes.canonicalize_dtype(np.float64), []
+    dtype = jax.dtypes.canonicalize_dtype(np.float64)
+    parts = []
     dispersion = np.broadcast_to(np.moveaxis(dispersion, 0, -1), (*eta.shape, len(dispersion)))
     arrays = [eta, dispersion, *(None if a is None else np.broadcast_to(a, eta.shape) for a in others)]
     for first in range(0, eta.size, BLOCK):
@@ -99,11 +112,13 @@ def in_blocks(
     return np.concatenate(parts, dtype=np.float64).reshape(*eta.shape, *parts[0].shape[1:])
 
 
-def _log_density(family: Family, y: Array, eta: Array, dispersion: Array, trials: Any) -> Array:
+def _log_density(family: Family, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
     return family.log_density(y, eta, dispersion.T, trials)
 
 
-def _find_peak(family: Family, y: Array, eta: Array, dispersion: Array, trials: Any, variance: Any) -> Any:
+def _find_peak(
+    family: Family, y: Array, eta: Array, dispersion: Array, trials: Trials, variance: Either
+) -> Any:
     """How far from `eta` the density times a normal around it peaks, and the variance of that product."""
     longest = np.inf if family.link == "identity" else LONGEST_STEP
 
@@ -117,7 +132,7 @@ def _find_peak(family: Family, y: Array, eta: Array, dispersion: Array, trials: 
 
 
 def _averaged_density(
-    family: Family, y: Array, eta: Array, dispersion: Array, trials: Any, sd: Array
+    family: Family, y: Array, eta: Array, dispersion: Array, trials: Trials, sd: Array
 ) -> Array:
     """The log density, averaged over a normal linear predictor by adaptive quadrature."""
     variance = jnp.maximum(sd**2, np.finfo(eta.dtype).tiny ** 0.5)

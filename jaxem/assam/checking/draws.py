@@ -11,16 +11,22 @@ from jaxem.assam.checking.distribution import BLOCK, in_blocks
 from jaxem.assam.checking.prediction import Mixture
 from jaxem.assam.survey.design import NewSites
 from jaxem.base.numerics import host_generator
+from jaxem.base.types import KeyLike
 from jaxem.em.runtime.memory import check_host
 from jaxem.glm import Family
 from jaxem.glm.blocks import Blocks
+from jaxem.glm.special import Either, Trials
 
 
-def draw(mixture: Mixture, new: NewSites, key: Any, n_draws: int) -> np.ndarray:
+def draw(mixture: Mixture, new: NewSites, key: KeyLike, n_draws: int) -> np.ndarray:
     """Responses, (n_draws, n, J). Each draw gives each species an archetype from its memberships."""
-    design, everyone, rng = mixture.design, np.arange(len(mixture.own)), host_generator(key)
-    family, trials = design.distribution, design.trials_at(new)
-    shape, sample = (n_draws, len(new.X), design.n_species), Sampler(family)
+    design = mixture.design
+    everyone = np.arange(len(mixture.own))
+    rng = host_generator(key)
+    family = design.distribution
+    trials = design.trials_at(new)
+    shape = (n_draws, len(new.X), design.n_species)
+    sample = Sampler(family)
     needed = math.prod(shape) * np.dtype(design.dtype).itemsize
     check_host(needed, f"n_draws is {n_draws:,}, which", "Draw fewer at a time, each batch with its own key.")
     draws = np.empty(shape, design.dtype)
@@ -58,9 +64,12 @@ class Sampler:
     """Draws a family's responses for linear predictors of any shape."""
 
     def __init__(self, family: Family) -> None:
-        self._blocks, self._is_centred = Blocks(_sample, family, BLOCK), family.link == "identity"
+        self._blocks = Blocks(_sample, family, BLOCK)
+        self._is_centred = family.link == "identity"
 
-    def __call__(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray, trials: Any) -> Any:
+    def __call__(
+        self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray, trials: Trials
+    ) -> Any:
         def sample(*cells: Any) -> np.ndarray:
             return self._blocks(*cells, shared=[rng.integers(2**32, size=2, dtype=np.uint32)])
 
@@ -68,5 +77,5 @@ class Sampler:
         return center + in_blocks(sample, eta - center, dispersion, trials)
 
 
-def _sample(family: Family, seed: Any, eta: Array, dispersion: Array, trials: Any) -> Array:
+def _sample(family: Family, seed: Either, eta: Array, dispersion: Array, trials: Trials) -> Array:
     return family.sample(jax.random.wrap_key_data(seed, impl="threefry2x32"), eta, dispersion.T, trials)

@@ -1,7 +1,7 @@
 """Predictions at new sites, in NumPy and float64."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxem.assam.survey.design import NewSites, SurveyDesign
 from jaxem.base.options import check_choice
 from jaxem.frontend.results import Record, record
 from jaxem.glm.family import Family
+from jaxem.glm.special import Either
 
 # A membership below this changes no prediction, so its archetype is not evaluated for that species.
 NEGLIGIBLE = 1e-12
@@ -98,7 +99,8 @@ class Mixture(NamedTuple):
 
         In a hierarchical fit each row goes on with the terms' coefficients. Otherwise those follow from the row.
         """
-        design, field = self.design, self.field
+        design = self.design
+        field = self.field
         theta, coef = np.split(theta, [self.own.shape[1] + new.X.shape[1]], axis=1)
         eta = np.c_[design.require(new), new.X] @ theta[:, design.distribution.n_dispersion :].T
         eta += (design.scaling.y_center - design.scaling.offset_center)[species]
@@ -120,7 +122,7 @@ class Mixture(NamedTuple):
             return None
         return np.sqrt((new.groups < 0) @ np.exp(2.0 * self.field.scales[species, -new.groups.shape[1] :]).T)
 
-    def theta(self, species: np.ndarray, archetype: Any) -> np.ndarray:
+    def theta(self, species: np.ndarray, archetype: Either) -> np.ndarray:
         """These species' own parameters and slopes in these archetypes, in float64."""
         if self.means is not None:
             return self.means[species, archetype]
@@ -135,7 +137,8 @@ class Mixture(NamedTuple):
         for k, membership in enumerate((kept / kept.sum(axis=1, keepdims=True)).T):
             if not (species := np.flatnonzero(membership)).size:
                 continue
-            theta, share = self.theta(species, k), membership[species]
+            theta = self.theta(species, k)
+            share = membership[species]
             if self.covariances is None:
                 yield Component(
                     species,
@@ -163,7 +166,7 @@ class Mixture(NamedTuple):
         return np.sqrt(variance if unknown is None else variance + unknown**2)
 
 
-def take(values: Any, species: np.ndarray | slice) -> Any:
+def take(values: Either, species: np.ndarray | slice) -> Either:
     """These species' columns of an (n, J) array. An (n, 1) array, or None, is shared by all."""
     return values if values is None or values.shape[1] == 1 else values[:, species]
 
@@ -173,7 +176,8 @@ def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "
     """Predict from parameters on the working scale. `CommunityFit.predict` describes `by` and `scale`."""
     design, _, own, slopes, posterior, means, _ = mixture
     by = check_choice("by", by, ("species",) if posterior is None else ("species", "modal", "archetype"))
-    on_link, family = check_choice("scale", scale, ("response", "link")) == "link", design.distribution
+    on_link = check_choice("scale", scale, ("response", "link")) == "link"
+    family = design.distribution
     if on_link and new.trials is not None:
         raise ValueError('trials has no effect with scale="link". Leave it out, or use scale="response".')
     if by == "archetype" and posterior is not None:
@@ -195,7 +199,8 @@ def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "
 
 
 def _typical_members(mixture: Mixture, posterior: np.ndarray, new: NewSites, on_link: bool) -> np.ndarray:
-    design, family = mixture.design, mixture.design.distribution
+    design = mixture.design
+    family = mixture.design.distribution
     is_given = design.effect_formula is None and design.scaling.effect_scale.size and new.effects is not None
     if is_given or new.basis is not None:
         raise ValueError(

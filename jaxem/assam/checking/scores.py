@@ -27,17 +27,20 @@ def score_species(
         weights: The sites' frequencies.
         names: The species' names.
     """
-    scores, defined = np.full((Y.shape[1], len(SCORES)), np.nan), np.zeros((Y.shape[1], len(SCORES)), bool)
+    scores = np.full((Y.shape[1], len(SCORES)), np.nan)
+    defined = np.zeros((Y.shape[1], len(SCORES)), bool)
     for j in range(Y.shape[1]):
         used = ~np.isnan(Y[:, j]) & (weights > 0)
-        weight, present = weights[used], Y[used, j] > 0
+        weight = weights[used]
+        present = Y[used, j] > 0
         defined[j, 0] = used.any()
         defined[j, 1:3] = presence is not None and present.any() and not present.all()
         if defined[j, 0]:
             scores[j, 0] = np.average(log_density[used, j], weights=weight)
         if presence is not None and defined[j, 1] and not np.isnan(presence[used, j]).any():
             scores[j, 1:3] = _separation(presence[used, j], present, weight)
-    scores[:, 3], defined[:, 3] = explained, ~np.isnan(explained) | (defined[:, 0] & np.isnan(scores[:, 0]))
+    scores[:, 3] = explained
+    defined[:, 3] = ~np.isnan(explained) | (defined[:, 0] & np.isnan(scores[:, 0]))
     table = pd.DataFrame({"species": names or range(len(scores)), **dict(zip(SCORES, scores.T, strict=True))})
     if (lost := np.flatnonzero((defined & ~np.isfinite(scores)).any(axis=1))).size:
         warn(

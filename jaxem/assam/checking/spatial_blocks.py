@@ -1,11 +1,10 @@
 """Folds made of spatial blocks."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_count, check_positive
+from jaxem.base.types import KeyLike, TableLike
 from jaxem.frontend.tables import as_matrix
 
 # By default the grid has this many occupied blocks a fold: enough to even out the folds' sizes.
@@ -15,7 +14,7 @@ _SHRINK = 0.9
 
 
 def spatial_blocks(
-    coordinates: Any, n_folds: int = 5, *, block_size: float | None = None, key: Any = 0
+    coordinates: TableLike, n_folds: int = 5, *, block_size: float | None = None, key: KeyLike = 0
 ) -> np.ndarray:
     """Assign sites to folds by the square blocks of a grid, so that neighbours are held out together.
 
@@ -41,15 +40,18 @@ def spatial_blocks(
         phylogenetic structure. Ecography 40, 913-929.
     """
     places = as_matrix(coordinates, "coordinates").values.astype(np.float64)
-    n_folds, rng = check_count("n_folds", n_folds, minimum=2), host_generator(key)
-    places, origin = places - places.min(axis=0), rng.random(places.shape[1])
+    n_folds = check_count("n_folds", n_folds, minimum=2)
+    rng = host_generator(key)
+    places = places - places.min(axis=0)
+    origin = rng.random(places.shape[1])
 
     def blocks_of(size: float) -> np.ndarray:
         return np.unique(np.floor(places / size + origin), axis=0, return_inverse=True)[1].ravel()
 
     if block_size is None:
         size = float(places.max()) or 1.0
-        wanted, smallest = min(BLOCKS_PER_FOLD * n_folds, len(np.unique(places, axis=0))), size * 1e-9
+        wanted = min(BLOCKS_PER_FOLD * n_folds, len(np.unique(places, axis=0)))
+        smallest = size * 1e-9
         while blocks_of(size).max() + 1 < wanted and size > smallest:
             size *= _SHRINK
     else:
@@ -60,7 +62,8 @@ def spatial_blocks(
         raise ValueError(
             f"The sites fall in {len(counts)} blocks, but n_folds is {n_folds}. Lower block_size or n_folds."
         )
-    fold, filled = np.empty(len(counts), int), np.zeros(n_folds)
+    fold = np.empty(len(counts), int)
+    filled = np.zeros(n_folds)
     for index in np.lexsort((rng.random(len(counts)), -counts)):
         fold[index] = filled.argmin()
         filled[fold[index]] += counts[index]

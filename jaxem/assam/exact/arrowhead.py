@@ -35,9 +35,9 @@ def pair_up(own: Float[Array, "J e"], slopes: Float[Array, "K d"]) -> Float[Arra
 def shift(quadratics: Expansion, move: Move) -> Expansion:
     """The same quadratics, (J, K, ...), about a point that has moved."""
     step = pair_up(*move)
-    bend = jnp.sum(quadratics.information * step[:, :, None, :], axis=3)
-    value = quadratics.value + jnp.sum((quadratics.gradient - 0.5 * bend) * step, axis=2)
-    return Expansion(value, quadratics.gradient - bend, quadratics.information)
+    change = jnp.sum(quadratics.information * step[:, :, None, :], axis=3)
+    value = quadratics.value + jnp.sum((quadratics.gradient - 0.5 * change) * step, axis=2)
+    return Expansion(value, quadratics.gradient - change, quadratics.information)
 
 
 def solve(
@@ -48,10 +48,13 @@ def solve(
     The Hessian is an arrowhead: a small block for each species, bordered by the slopes. Eliminating those
     blocks leaves one Kd × Kd system.
     """
-    (n_species, k), d = membership.shape, slopes.shape[1]
-    e, precision = quadratics.gradient.shape[2] - d, jnp.finfo(slopes.dtype)
+    n_species, k = membership.shape
+    d = slopes.shape[1]
+    e = quadratics.gradient.shape[2] - d
+    precision = jnp.finfo(slopes.dtype)
     weight = membership[:, :, None]
-    gradient, border = weight * quadratics.gradient, weight[..., None] * quadratics.information[:, :, :e]
+    gradient = weight * quadratics.gradient
+    border = weight[..., None] * quadratics.information[:, :, :e]
     blocks = border[..., :e].sum(axis=1)
     floor = newton.JITTER * precision.eps * jnp.diagonal(blocks, axis1=1, axis2=2) + precision.tiny**0.5
     root = jnp.linalg.cholesky(blocks + diagonal_matrices(floor))
@@ -60,7 +63,8 @@ def solve(
         axis=2,
     )
     whitened = solve_triangular(root, right, lower=True).reshape(n_species * e, -1)
-    pull, tie = whitened[:, 0], whitened[:, 1:]
+    own_score = whitened[:, 0]
+    cross = whitened[:, 1:]
 
     own_blocks = jnp.sum(weight[..., None] * quadratics.information[:, :, e:, e:], axis=0)
     diagonal = jnp.diagonal(own_blocks, axis1=1, axis2=2)
@@ -70,9 +74,9 @@ def solve(
     )
     same = jnp.eye(k, dtype=slopes.dtype)[:, None, :, None]
     uncoupled = (own_blocks + diagonal_matrices(damping))[:, :, None, :] * same
-    hessian = uncoupled.reshape(k * d, -1) - tie.T @ tie
-    step = _step_within(hessian, gradient[:, :, e:].sum(axis=0).ravel() - pull @ tie, slopes, limits)
-    own = solve_triangular(root, (pull - tie @ step).reshape(n_species, e, 1), lower=True, trans="T")
+    hessian = uncoupled.reshape(k * d, -1) - cross.T @ cross
+    step = _step_within(hessian, gradient[:, :, e:].sum(axis=0).ravel() - own_score @ cross, slopes, limits)
+    own = solve_triangular(root, (own_score - cross @ step).reshape(n_species, e, 1), lower=True, trans="T")
     return Move(own[:, :, 0], step.reshape(k, d))
 
 

@@ -1,7 +1,5 @@
 """Exact SAM, started from asSAM's optima."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxem.assam.exact.arrowhead import Limits
@@ -31,14 +29,22 @@ class _FromStarts(Job):
 
 
 def fit_exact(
-    survey: Survey, quadratics: Quadratics, optima: list[Optimum], reference: Optimum, free: Any = None
+    survey: Survey,
+    quadratics: Quadratics,
+    optima: list[Optimum],
+    reference: Optimum,
+    free: np.ndarray | None = None,
 ) -> tuple[Optimum, float]:
     """The best maximum of the true likelihood from these starts, and its value at `reference`.
 
     `free` says which slopes may move, (K, d). The others stay at the reference's values.
     """
-    species, bounds, family = quadratics.species, quadratics.data.bounds, survey.family
-    (n_species, q), (count, d), n_sites = reference.own.shape, reference.slopes.shape, len(survey.sites.X)
+    species = quadratics.species
+    bounds = quadratics.data.bounds
+    family = survey.family
+    n_species, q = reference.own.shape
+    count, d = reference.slopes.shape
+    n_sites = len(survey.sites.X)
     true = n_sites, n_species, q, d, count
     fine_from = 0 if n_sites * n_species * count > MANY_CELLS else np.inf
     N, J, Q, D, K = (capacity(*pair, rungs=2, fine_from=fine_from) for pair in zip(true, LEAST, strict=True))
@@ -53,7 +59,8 @@ def fit_exact(
         ends = [pad(np.where(free is None or free, end, reference.slopes), K, D) for end in ends]
         limits = Limits(*quadratics.cast(ends))
     theta = pad(np.c_[pad(species.own, None, Q), pad(species.theta[:, q:], None, D)], J)
-    sites, model = padded(survey.sites, J, N, Q - family.n_dispersion, D), ExactModel(family, K)
+    sites = padded(survey.sites, J, N, Q - family.n_dispersion, D)
+    model = ExactModel(family, K)
     data = prepare_exact(family, sites, theta, pad(species.ridged, J), limits, np.arange(J) < n_species)
     starts = stack(map(filled, optima))
 

@@ -6,7 +6,7 @@ An E-step visits every site for every species and archetype, so it brings back s
 A species that needed a ridge when fitted alone keeps it here.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ from jaxem.glm.expansion import (
     expand_dispersion,
 )
 from jaxem.glm.sites import Sites, batch_width, map_species
-from jaxem.glm.special import namespace
+from jaxem.glm.special import Either, namespace
 from jaxem.glm.species import set_up
 
 # A step that has not gained at a millionth of its length is left untaken.
@@ -67,14 +67,21 @@ class ExactStats(NamedTuple):
 
 
 def prepare_exact(
-    family: Family, sites: Sites, theta: Any, ridged: Any, limits: Limits | None = None, present: Any = None
+    family: Family,
+    sites: Sites,
+    theta: Either,
+    ridged: Either,
+    limits: Limits | None = None,
+    present: Either = None,
 ) -> ExactData:
     """The data of `ExactModel`, from each species' own estimates and whether it was ridged."""
     sites = jax.tree.map(namespace(ridged).asarray, sites)  # `ridged` may be traced where the sites are not
-    setup, q = set_up(family, sites), family.n_dispersion
+    setup = set_up(family, sites)
+    q = family.n_dispersion
     lower, upper = setup.bounds(family, ridged)
     present = namespace(ridged).ones_like(ridged) if present is None else present
-    sites, bounds = setup.informative_only(family, sites), (lower[:, :q], upper[:, :q])
+    sites = setup.informative_only(family, sites)
+    bounds = (lower[:, :q], upper[:, :q])
     return ExactData(sites, theta, setup.ridges(ridged), setup.anchor, bounds, limits, present)
 
 
@@ -88,7 +95,8 @@ class ExactModel(DeclaredModel):
 
     def init(self, data: ExactData, key: PRNGKeyArray) -> ExactParams:
         """Archetypes at the slopes of species drawn at random."""
-        k, n_own = self.n_archetypes, data.sites.n_own(self.family)
+        k = self.n_archetypes
+        n_own = data.sites.n_own(self.family)
         slopes = jax.random.choice(key, data.theta[:, n_own:], (k,), replace=False)
         return self.within(data, ExactParams(data.theta[:, :n_own], slopes, jnp.full(k, 1 / k, slopes.dtype)))
 
@@ -178,7 +186,9 @@ class ExactModel(DeclaredModel):
 
     def workspace(self, data: ExactData) -> int:
         """Bytes of temporaries a lane."""
-        (n_species, p), n_sites, k = data.theta.shape, len(data.sites.X), self.n_archetypes
+        n_species, p = data.theta.shape
+        n_sites = len(data.sites.X)
+        k = self.n_archetypes
         batch = self.family.temporaries * batch_width(*data.sites.Y.shape) * n_sites + count_pair_cells(
             n_sites, p
         )
@@ -191,7 +201,10 @@ class ExactModel(DeclaredModel):
     def _expand(
         self, sites: Sites, columns: Columns, params: ExactParams, ridge: Array, anchor: Array
     ) -> tuple[ExactStats, Float[Array, " J"]]:
-        family, q, Y, trials = self.family, self.family.n_dispersion, sites.Y, sites.trials
+        family = self.family
+        q = self.family.n_dispersion
+        Y = sites.Y
+        trials = sites.trials
         dispersion = dispersion_of(family, params.own)
         base = sites.predictor(params.own[:, q:], sites.effects)
 
@@ -233,7 +246,8 @@ class ExactModel(DeclaredModel):
         if not (q := self.family.n_dispersion):
             return gradient
         held = newton.on_bound(params.own[:, :q], gradient, data.dispersion_bounds) | ~data.present[:, None]
-        gradient, information = jnp.where(held, 0, gradient), newton.hold(information, held)
+        gradient = jnp.where(held, 0, gradient)
+        information = newton.hold(information, held)
         root = jnp.linalg.cholesky(information)
         step = jax.scipy.linalg.cho_solve((root, True), gradient[:, :, None])[:, :, 0]
         size = jnp.abs(information * diagonal_matrices(jnp.ones_like(gradient))).sum(axis=2)

@@ -135,7 +135,8 @@ def _penalised_means(
 ) -> Float[Array, "K p"]:
     """The archetypes' next slopes. Profiling out all else leaves the problem that asSAM's own M-step solves."""
     assert data.penalty is not None
-    count, size = len(prior.mean), prior.mean.size
+    count = len(prior.mean)
+    size = prior.mean.size
     is_coef = is_penalised[:size]
     cross = jnp.where(is_penalised[:, None], 0, matrix[:, :size])
     follows = _solve(_without(matrix, is_penalised), cross)

@@ -34,7 +34,9 @@ def fit_hierarchical(
 
 
 def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit:
-    design, layout, weights = survey.design, fold.layout, survey.sites.weights
+    design = survey.design
+    layout = fold.layout
+    weights = survey.sites.weights
 
     def score(optimum: HierarchicalOptimum) -> dict[str, Any]:
         prior = optimum.prior
@@ -57,11 +59,14 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
         )
     rows = [describe(*pair) for pair in zip(choices.counts, fold.optima, strict=True)]
     chosen = int(np.nanargmin([row.get(choices.criterion, np.nan) for row in rows]))
-    best, scores, path = fold.optima[chosen], rows[chosen], None
+    best = fold.optima[chosen]
+    scores = rows[chosen]
+    path = None
     assert best is not None
     if choices.penalty is not None:
         path = follow_path(fold, best, choices, score)
-        best, scores = path.best, score(path.best)
+        best = path.best
+        scores = score(path.best)
     order = np.arange(len(best.prior.mean))
     if isinstance(choices.init, str):
         order = largest_first(layout.community(best.quadratic, best.prior).membership)
@@ -89,7 +94,8 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
 
 def _estimates(layout: Layout, optimum: HierarchicalOptimum) -> dict[str, Any]:
     """The fields of a fit that come from the species' posteriors."""
-    prior, scale = optimum.prior, layout.whole_scale
+    prior = optimum.prior
+    scale = layout.whole_scale
     posterior, membership, _ = layout.community(optimum.quadratic, prior)
     means = posterior_means(posterior)
     covariances = _covariances(posterior, membership, prior.variance, layout.n_own)
@@ -124,7 +130,8 @@ def term_scales(layout: Layout, prior: Prior) -> np.ndarray:
 
 def _covariances(posterior: Posterior, membership: np.ndarray, variance: np.ndarray, q: int) -> np.ndarray:
     """The species' posterior covariances, with what they inherit from the error in the prior's means."""
-    count, p = membership.shape[1], len(variance)
+    count = membership.shape[1]
+    p = len(variance)
     n_coef = count * (p - q)
     # Each archetype's means among all the means: the q that they share, and then each one's slopes.
     places = np.c_[np.tile(np.arange(q), (count, 1)), q + np.arange(n_coef).reshape(count, p - q)]

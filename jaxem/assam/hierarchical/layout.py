@@ -177,7 +177,9 @@ def lay_out(
     survey: Survey, n_archetypes: int, bounds: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[Layout, Prior, Quadratic]:
     """A survey's layout, and where one archetype starts."""
-    design, sites, family = survey.design, survey.sites, survey.family
+    design = survey.design
+    sites = survey.sites
+    family = survey.family
     setup = set_up(family, sites)
     setup = jax.tree.map(lambda leaf: np.asarray(leaf, bool if leaf.dtype == bool else np.float64), setup)
     if (constant := starts.is_unfit(family, sites, setup.informative)).any():

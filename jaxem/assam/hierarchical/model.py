@@ -131,7 +131,8 @@ class Model(DeclaredModel):
     def workspace(self, data: Data) -> int:
         """Bytes of temporaries a lane: some matrices for each quadratic, the system, and a batch of cells."""
         n_species, _, p = data.quadratic.center.shape
-        count, n_means = len(data.active), len(data.is_slope)
+        count = len(data.active)
+        n_means = len(data.is_slope)
         n_quadratics = n_species if self.family is None else n_species * count
         numbers = 6 * p * (n_quadratics * p + n_species * count) + 8 * (count * (2 * n_means + 1)) ** 2
         if self.family is not None and data.sites is not None:

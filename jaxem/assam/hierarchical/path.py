@@ -34,9 +34,11 @@ def follow_path(
     score: Callable[[HierarchicalOptimum], dict[str, Any]],
 ) -> Path[HierarchicalOptimum]:
     """Fit at every strength, or along a path of our own, and keep the one whose `score` has the lowest criterion."""
-    layout, kind = fold.layout, choices.penalty
+    layout = fold.layout
+    kind = choices.penalty
     assert kind is not None
-    count, slopes = len(free.prior.mean), slice(layout.n_own, len(layout.scale))
+    count = len(free.prior.mean)
+    slopes = slice(layout.n_own, len(layout.scale))
     posterior, membership, _ = layout.community(free.quadratic, free.prior)
     coef = free.prior.mean[:, slopes] * layout.unit
     information = posterior.information[:, :, slopes, slopes] / layout.unit**2
@@ -50,7 +52,10 @@ def follow_path(
     data = layout.data(pooled(free.quadratic, membership), count, fold.sites)
     job = FromPriors(Model(layout.design.distribution))
     size = max(1, GROUP_BYTES // (count_bytes(data.quadratic) * len(data.active)))
-    rows, coefs, statuses, best = [], [], [], free
+    rows = []
+    coefs = []
+    statuses = []
+    best = free
     for first in range(0, len(strengths), size):
         penalties = [
             layout.penalty(kind, strength, curvature) for strength in strengths[first : first + size]

@@ -135,7 +135,8 @@ def solve(
     best = take(trace_lanes(_FromPriors(model, held, priors, FROM_AFAR), 1, options, keep_trace=False), 0)
     if count > 1:
         single_status = best.status
-        held = with_starts(held, *best.params, count, sites.n_own(family))
+        single, quadratic = best.params
+        held = with_starts(held, single, quadratic, count, sites.n_own(family))
         screened = trace_lanes(
             _Screen(Model(), held._replace(sites=None), key), n_starts, options, keep_trace=False
         )

@@ -54,7 +54,8 @@ class HierarchicalFit(Fit):
                 species of each `term`: of dispersions on their log or logit scale, of the intercept at the mean
                 site, of species effects, of the slopes within an archetype, and of any field and random intercepts.
         """
-        by, d = check_choice("by", by, ("archetype", "species", "slope", "spread")), self.coef.shape[1]
+        by = check_choice("by", by, ("archetype", "species", "slope", "spread"))
+        d = self.coef.shape[1]
         if by == "slope":
             columns = {
                 "species": np.repeat(self._species(), d),
@@ -66,7 +67,8 @@ class HierarchicalFit(Fit):
             return pd.DataFrame(columns)
         if by != "spread":
             return super().table(by)
-        scaling, own = self.design.scaling, [*self.design.distribution.dispersion_names, "intercept"]
+        scaling = self.design.scaling
+        own = [*self.design.distribution.dispersion_names, "intercept"]
         effects = [f"effect_{name}" for name in self.effect_names or range(len(scaling.effect_scale))]
         units = np.r_[np.ones(len(own)), scaling.effect_scale, scaling.x_scale]
         sd = np.sqrt(self._lanes["prior"][1]) * self._lanes["scale"] / units

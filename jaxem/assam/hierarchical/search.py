@@ -133,7 +133,8 @@ def search(surveys: Sequence[Survey], inits: Sequence[str | Given], choices: Cho
     quadratics = [starts.pooled(one.quadratic, np.ones_like(one.quadratic.value)) for one in singles]
     problems = list(itertools.product(range(len(folds)), [count for count in counts if count > 1]))
     screened = _screen(folds, singles, quadratics, inits, problems, choices)
-    lanes, owners = [], []
+    lanes = []
+    owners = []
     for problem, (index, count) in enumerate(problems):
         for start in distinct(take(screened, problem))[: starts.FINISHED]:
             prior = folds[index].layout.trim_prior(take(screened.params[0], (problem, start)), count)

@@ -95,7 +95,8 @@ def shrunken_slopes(
 ) -> tuple[Float[Either, "J p"], Float[Either, "J p p"]]:
     """What K-medoids compares: each species' slopes in the one archetype and their precision, after `n_own` zeros."""
     xp = namespace(posterior.mode)
-    slopes, front = slice(n_own, p), (n_own, 0)
+    slopes = slice(n_own, p)
+    front = (n_own, 0)
     precision = xp.pad(xp.linalg.inv(posterior.covariance[:, 0, slopes, slopes]), ((0, 0), front, front))
     own = xp.diag((xp.arange(p) < n_own).astype(precision.dtype))
     return xp.pad(posterior.mode[:, 0, slopes], ((0, 0), front)), precision + own[None]

@@ -91,7 +91,8 @@ def differentiate(
     expected_size = size.sum() * mixing
     score = of_species.sum(axis=0).at[-count:].add(-expected_size)
 
-    information, residual = posterior.information, posterior.score
+    information = posterior.information
+    residual = posterior.score
     weighted_residual = membership[..., None] * residual
     of_means = jnp.einsum("jk,jkab->kab", membership, information)
     expected = 0.5 * jnp.einsum("jk,jkab->kab", membership, information**2)

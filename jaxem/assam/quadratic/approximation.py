@@ -6,6 +6,7 @@ C (slopes), and D = B'A⁻¹B is the information on the slopes that the own para
 """
 
 import dataclasses
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxem.assam.quadratic.penalties import Bounds, Penalty
 from jaxem.base.numerics import full_precision
 from jaxem.glm import get_family
+from jaxem.glm.family import Family
 from jaxem.glm.sites import standardise
+from jaxem.glm.special import Either
 from jaxem.glm.species import fit_species
 
 
@@ -63,7 +66,7 @@ def prepare(
     X: Float[ArrayLike, "N d"],
     Y: Float[ArrayLike, "N J"],
     *,
-    family: Any = "bernoulli",
+    family: str | Family = "bernoulli",
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     species_effects: ArrayLike | None = None,
@@ -92,7 +95,7 @@ def prepare(
 
 
 @full_precision
-def approximate(theta: Any, information: Any, maxima: Any, q: int) -> Data:
+def approximate(theta: Either, information: Either, maxima: Either, q: int) -> Data:
     """Arrange the species' fits for the EM steps.
 
     NumPy input is worked on in NumPy, which lets the front door factorise in float64 and compile nothing.
@@ -105,8 +108,10 @@ def approximate(theta: Any, information: Any, maxima: Any, q: int) -> Data:
     """
     xp: Any = jnp if isinstance(theta, jax.Array) else np
     root = xp.linalg.cholesky(information).mT
-    upper, lower = root[:, :q, q:], root[:, q:, q:]
-    loading, profile = root[:, :, q:].T, lower.mT @ lower
+    upper = root[:, :q, q:]
+    lower = root[:, q:, q:]
+    loading = root[:, :, q:].T
+    profile = lower.mT @ lower
     target, score_at_zero = _products(xp, loading, profile, theta[:, q:])
     return Data(
         own=theta[:, :q],
@@ -132,5 +137,5 @@ def with_estimates(data: Data, own: Float[Array, "J q"], slopes: Float[Array, "J
     return dataclasses.replace(data, own=own, slopes=slopes, target=target, score_at_zero=score_at_zero)
 
 
-def _products(xp: Any, loading: Any, profile: Any, slopes: Any) -> tuple[Any, Any]:
+def _products(xp: ModuleType, loading: Either, profile: Either, slopes: Either) -> tuple[Either, Either]:
     return xp.einsum("dpj,jd->pj", loading, slopes), xp.einsum("jde,je->jd", profile, slopes)

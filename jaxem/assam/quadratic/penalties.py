@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxem.em.implicit import fixed_point
 from jaxem.em.tangents import without_derivative
+from jaxem.glm.special import Either
 
 # Up to this many covariates are solved for without LAPACK, which takes longer to load than a whole stored fit.
 MOST_ELIMINATED = 16
@@ -47,8 +48,8 @@ class Penalty(eqx.Module):
     """
 
     kind: str = eqx.field(static=True)
-    weight: Float[Array, ""]
-    curvature: Float[Array, "K d"]
+    weight: Float[Either, ""]
+    curvature: Float[Either, "K d"]
 
     def value(self, coef: Float[Array, "K d"]) -> Float[Array, "K d"]:
         """What each coefficient takes off the log-likelihood."""
@@ -82,9 +83,11 @@ def path_weights(kind: str, gradient: np.ndarray, curvature: np.ndarray, n: int)
     """
     if kind == "bar":
         # A lone coefficient survives BAR when its squared z-score exceeds four times the weight.
-        weakest, strongest = WEAKEST_Z**2 / 4, np.max(gradient**2 / curvature) / 4
+        weakest = WEAKEST_Z**2 / 4
+        strongest = np.max(gradient**2 / curvature) / 4
     else:
-        weakest, strongest = WEAKEST_Z * np.sqrt(curvature.min()), np.max(np.abs(gradient))
+        weakest = WEAKEST_Z * np.sqrt(curvature.min())
+        strongest = np.max(np.abs(gradient))
         strongest *= SCAD_REACH if kind == "scad" else 1
     return np.geomspace(weakest, 2 * max(strongest, weakest), n)
 
@@ -169,7 +172,8 @@ def _coordinate_ascent(problem: _Problem) -> Float[Array, "K d"]:
 
 def _sweep(coef: Float[Array, "K d"], problem: _Problem) -> Float[Array, "K d"]:
     """Soft-threshold and clip one covariate at a time, in all archetypes at once."""
-    hessian, bounds = problem.hessian, problem.bounds
+    hessian = problem.hessian
+    bounds = problem.bounds
 
     def update(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         coef, gradient = state

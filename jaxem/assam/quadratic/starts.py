@@ -27,20 +27,20 @@ def check_enough_species(n_archetypes: int, n_species: int) -> None:
 
 def draw(data: Data, key: PRNGKeyArray, n_archetypes: int, search: bool) -> Params:
     """Start from random species and, if `search` is true, improve them by K-medoids."""
-    room = data.slopes.shape[0]
+    capacity = data.slopes.shape[0]
     active = jnp.ones(n_archetypes, bool) if data.active is None else data.active
-    n_species = room if data.present is None else data.present.sum(dtype=jnp.int32)
+    n_species = capacity if data.present is None else data.present.sum(dtype=jnp.int32)
     # One call, since each call to the generator is slow to compile. Its first numbers do not depend on how many
     # follow, so reading them at offsets of the true sizes makes a start the same whatever the padding.
     n_rounds = max(ROUNDS * n_archetypes, FEWEST_ROUNDS)
-    uniform = jax.random.uniform(key, (2 * room + 1 + n_rounds * CANDIDATES,), jnp.float32)
-    _, medoids = jax.lax.top_k(only_present(data, uniform[:room]), n_archetypes)
+    uniform = jax.random.uniform(key, (2 * capacity + 1 + n_rounds * CANDIDATES,), jnp.float32)
+    _, medoids = jax.lax.top_k(only_present(data, uniform[:capacity]), n_archetypes)
     points = clip(data.slopes, data.bounds)
     if search and n_archetypes > 1:
-        luck = jax.lax.dynamic_slice_in_dim(uniform, n_species, room)
-        rest = jax.lax.dynamic_slice_in_dim(uniform, 2 * n_species, len(uniform) - 2 * room)
+        jitter = jax.lax.dynamic_slice_in_dim(uniform, n_species, capacity)
+        rest = jax.lax.dynamic_slice_in_dim(uniform, 2 * n_species, len(uniform) - 2 * capacity)
         # The best medoids need not lie by the best optimum, so starts differ in how they weigh the species.
-        weights = jnp.exp(WIDEST_WEIGHTS * rest[0] ** 2 * (luck - 0.5)).astype(points.dtype)
+        weights = jnp.exp(WIDEST_WEIGHTS * rest[0] ** 2 * (jitter - 0.5)).astype(points.dtype)
         rounds = rest[1:].reshape(-1, CANDIDATES).astype(points.dtype)
         medoids = _swap_medoids(data, points, only_present(data, weights), medoids, active, rounds)
     mixing = active.astype(points.dtype)
@@ -75,7 +75,8 @@ def _swap_medoids(
         return jnp.maximum(jnp.concatenate([squares, b, jnp.ones_like(b[:, :1])], axis=1) @ features, 0)
 
     def swap(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (medoids, distance), uniform = state, rounds[index]
+        medoids, distance = state
+        uniform = rounds[index]
         first = distance.min(axis=0)
         member = slots == jnp.where(distance == first[None], slots, len(slots)).min(axis=0)[None]
         second = jnp.where(member, jnp.inf, distance).min(axis=0)
@@ -87,7 +88,8 @@ def _swap_medoids(
         lost = member.astype(kept.dtype) @ (jnp.minimum(offered, second[None]) - kept).T
         change = jnp.where(active[:, None], lost + jnp.sum(kept - first[None], axis=1)[None], jnp.inf)
         best = jnp.argmin(change)
-        slot, candidate = best // CANDIDATES, best % CANDIDATES
+        slot = best // CANDIDATES
+        candidate = best % CANDIDATES
         chosen = (slots == slot) & (change.ravel()[best] < 0)
         medoids = jnp.where(chosen[:, 0], candidates[candidate], medoids)
         return medoids, jnp.where(chosen, offered[candidate][None], distance)

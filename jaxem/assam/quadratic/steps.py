@@ -124,14 +124,14 @@ def _sum_species(weights: Float[Array, "K J"], matrices: Float[Array, "J d d"]) 
 
 def _gradient(data: Data, membership: Array, coef: Array, profile: Array) -> Float[Array, "K d"]:
     """The slope of the M-step's quadratic at `coef`, with the own parameters at their best."""
-    tie = data.loading[:, : data.own.shape[1]]
-    shift = jnp.tensordot(coef, tie, axes=1)
+    cross = data.loading[:, : data.own.shape[1]]
+    shift = jnp.tensordot(coef, cross, axes=1)
     weight = membership[:, None, :]
     spread = weight * (shift - jnp.sum(weight * shift, axis=0, keepdims=True))
     return (
         membership @ data.score_at_zero
         - jnp.sum(profile * coef[:, None, :], axis=2)
-        - jnp.einsum("kqj,dqj->kd", spread, tie)
+        - jnp.einsum("kqj,dqj->kd", spread, cross)
     )
 
 

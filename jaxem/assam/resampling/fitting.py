@@ -1,7 +1,5 @@
 """The parametric bootstraps of a species archetype model. Every replicate is a lane."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxem.assam.fitting import MAX_ITER, TOL
@@ -17,21 +15,22 @@ from jaxem.base.matching import nearest_order
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_choice, check_runs
 from jaxem.base.status import is_sound
+from jaxem.base.types import KeyLike, Numbers, TableLike
 from jaxem.em.result import Result
 from jaxem.em.runtime.options import RunOptions
 
 
 def bootstrap(
     fit: Fit,
-    X: Any = None,
+    X: TableLike | None = None,
     *,
     n_boot: int = 200,
     method: str = "fast",
-    offset: Any = None,
-    trials: Any = None,
-    species_effects: Any = None,
-    coordinates: Any = None,
-    key: Any = 0,
+    offset: Numbers | None = None,
+    trials: Numbers | None = None,
+    species_effects: TableLike | str | None = None,
+    coordinates: TableLike | None = None,
+    key: KeyLike = 0,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     progress: bool | None = None,
@@ -85,7 +84,8 @@ def bootstrap(
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a result of assam.fit or assam.select, got {type(fit).__name__}.")
-    n_boot, method = check_runs("n_boot", n_boot), check_choice("method", method, ("fast", "full"))
+    n_boot = check_runs("n_boot", n_boot)
+    method = check_choice("method", method, ("fast", "full"))
     if method == "full" and X is None:
         raise ValueError('method="full" simulates the survey again, so it needs X: bootstrap(fit, X, ...).')
     sites = {
@@ -118,12 +118,17 @@ def bootstrap(
 def _collect(quadratics: Quadratics, fit: Fit, lanes: Result, refitted: np.ndarray | None) -> Bootstrap:
     """Match each replicate's archetypes to the fit's, and take out the bias. Only full ones come `refitted`."""
     (coef, own, mixing), membership, _ = lanes.params
-    sound, truth, own = is_sound(lanes.status), fit._archetypes()[0], own + quadratics.origin
+    sound = is_sound(lanes.status)
+    truth = fit._archetypes()[0]
+    own = own + quadratics.origin
     order = np.tile(np.arange(fit.n_archetypes), (len(sound), 1))
     for replicate in np.flatnonzero(sound):
         order[replicate] = nearest_order(coef[replicate].astype(np.float64), truth)
-    matched, method = (np.arange(len(sound))[:, None], order), "fast" if refitted is None else "full"
-    coef, mixing, bias = coef[matched], mixing[matched], np.zeros_like(truth)
+    matched = (np.arange(len(sound))[:, None], order)
+    method = "fast" if refitted is None else "full"
+    coef = coef[matched]
+    mixing = mixing[matched]
+    bias = np.zeros_like(truth)
 
     if method == "full" or fit.penalty is not None:
         coef, bias = remove_bias(fit, coef, mixing, sound)

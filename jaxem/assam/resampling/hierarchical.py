@@ -50,7 +50,9 @@ class _Simulation:
 
     def draw(self, rng: np.random.Generator) -> Data:
         """One replicate's data."""
-        layout, sites, count = self.layout, self._sites, len(self.truth.mean)
+        layout = self.layout
+        sites = self._sites
+        count = len(self.truth.mean)
         theta = self._mean[np.arange(len(self._mean)), choose(rng, self._chances)]
         theta += np.sqrt(self._variance[0]) * rng.standard_normal(theta.shape)
         quadratic = Quadratic(*map(np.zeros_like, self.observed))._replace(center=theta[:, None])
@@ -74,7 +76,8 @@ class _Simulation:
 
     def observe(self, prior: Prior, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The observed species under one replicate's prior, each drawn once from its posterior."""
-        layout, q = self.layout, self.layout.n_own
+        layout = self.layout
+        q = self.layout.n_own
         prior = prior.reorder(nearest_order(prior.mean[:, q:], self.truth.mean[:, q:]))
         posterior, membership, _ = layout.community(self.observed, prior)
         theta = posterior_means(posterior)[np.arange(len(membership)), choose(rng, membership)]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxem.assam.checking.draws import choose
 from jaxem.assam.quadratic import steps
@@ -37,11 +38,11 @@ class _Fast(ArchetypeJob):
     truth: steps.Params
     penalty: Penalty | None
 
-    def draw(self, lane: Any) -> tuple[Data, steps.Params]:
+    def draw(self, lane: PyTree) -> tuple[Data, steps.Params]:
         assert self.data is not None
         return with_estimates(self.data, *lane), self.truth
 
-    def begin(self, lane: Any) -> tuple[Data, steps.Params]:
+    def begin(self, lane: PyTree) -> tuple[Data, steps.Params]:
         data, start = self.draw(lane)
         if self.penalty is None:
             return data, start
@@ -56,47 +57,55 @@ class _Full(_Fast):
         data = dataclasses.replace(lane, active=self.data.active, bounds=self.data.bounds)
         return data, steps.settle(data, self.truth.coef, self.truth.mixing)
 
-    def finish(self, data: Data, state: State) -> Any:
+    def finish(self, data: Data, state: State) -> PyTree:
         """Also the memberships of the simulated species, which their refit needs."""
         return *super().finish(data, state), steps.e_step(data, state.params)[0]
 
 
 def _job(kind: type[_Fast], fit: Fit, quadratics: Quadratics) -> _Fast:
-    penalty, room = None, quadratics.room
+    penalty = None
+    sizes = quadratics.sizes
     if fit.penalty is not None and fit.strength is not None:
-        curvature = pad(fit.curvature, room.archetypes, room.slopes, fill=1)
+        curvature = pad(fit.curvature, sizes.archetypes, sizes.slopes, fill=1)
         penalty = Penalty(fit.penalty, *quadratics.cast((fit.strength * fit.n_obs, curvature)))
     truth = quadratics.params(fit._archetypes()[0], fit.own, fit.mixing)
     return kind(quadratics.model(), quadratics.data, truth, penalty)
 
 
-def run_fast(fit: Fit, quadratics: Quadratics, n_boot: int, key: Any) -> Result:
+def run_fast(fit: Fit, quadratics: Quadratics, n_boot: int, key: PRNGKeyArray) -> Result:
     """Draw each species' archetype, then its estimates from N(θ_jk, I_j⁻¹), and fit the archetypes to them."""
-    (n_species, q), slopes, room = fit.own.shape, fit._archetypes()[0], quadratics.room
+    n_species, q = fit.own.shape
+    slopes = fit._archetypes()[0]
+    sizes = quadratics.sizes
     spread = np.linalg.inv(np.linalg.cholesky(fit.species.information.astype(np.float64))).mT
-    own, chances = fit.own - quadratics.origin, np.tile(fit.mixing, (n_species, 1))
+    own = fit.own - quadratics.origin
+    chances = np.tile(fit.mixing, (n_species, 1))
 
-    def draw(lanes: np.ndarray) -> Any:
+    def draw(lanes: np.ndarray) -> PyTree:
         theta: Any = np.empty((len(lanes), *spread.shape[:2]))
         for row, lane in zip(theta, lanes, strict=True):
             rng = host_generator(key, int(lane))
-            row[:, :q], row[:, q:] = own, slopes[choose(rng, chances)]
+            row[:, :q] = own
+            row[:, q:] = slopes[choose(rng, chances)]
             row += np.einsum("jab,jb->ja", spread, rng.standard_normal(row.shape))
-        parts = (theta[..., :q], room.own), (theta[..., q:], room.slopes)
-        return quadratics.cast([pad(part, None, room.species, width) for part, width in parts])
+        parts = (theta[..., :q], sizes.own), (theta[..., q:], sizes.slopes)
+        return quadratics.cast([pad(part, None, sizes.species, width) for part, width in parts])
 
     ends = quadratics.run(_job(_Fast, fit, quadratics), Inputs(n_boot, draw), run_replicates)
     return quadratics.trim(ends, fit.n_archetypes)
 
 
 def run_full(
-    fit: Fit, quadratics: Quadratics, new: NewSites, n_boot: int, key: Any
+    fit: Fit, quadratics: Quadratics, new: NewSites, n_boot: int, key: PRNGKeyArray
 ) -> tuple[Result, np.ndarray]:
     """Put simulated surveys through every stage of a fit. Also returns their refitted own parameters."""
-    (n_species, q), family, room = fit.own.shape, fit.design.distribution, quadratics.room
+    n_species, q = fit.own.shape
+    family = fit.design.distribution
+    sizes = quadratics.sizes
     sites, terms = lay_out(fit.design, fit.species.weights, new)
-    options, dtype = quadratics.options, quadratics.data.slopes.dtype
-    survey = COPIES * sites.Y.size * 8 + TABLES * n_species * (room.own + room.slopes) ** 2 * 8
+    options = quadratics.options
+    dtype = quadratics.data.slopes.dtype
+    survey = COPIES * sites.Y.size * 8 + TABLES * n_species * (sizes.own + sizes.slopes) ** 2 * 8
     results = COPIES * n_boot * (fit.posterior.nbytes + fit.own.nbytes + fit.coef.nbytes)
     detail = (
         f"{format_bytes(results)} for {n_boot:,} replicates and {format_bytes(survey)} for one in progress"
@@ -113,14 +122,16 @@ def run_full(
         information = fits.information.reshape(*theta.shape, -1)
 
         def data(lanes: np.ndarray) -> Data:
-            each = (arrange(theta[lane], information[lane], q, room, dtype) for lane in lanes)
+            each = (arrange(theta[lane], information[lane], q, sizes, dtype) for lane in lanes)
             return stack(each)
 
         ends = quiet.run(_job(_Full, fit, quadratics), Inputs(len(replicates), data))
-        (*found, simulated), none = ends.params, np.zeros((len(replicates), 0))
+        *found, simulated = ends.params
+        none = np.zeros((len(replicates), 0))
         ends = quadratics.trim(ends._replace(params=found, trace=none), fit.n_archetypes)
         # A replicate that failed is never used, but its species still go through the refit.
-        sound, (coef, own, _) = is_sound(ends.status)[:, None, None], ends.params[0]
+        sound = is_sound(ends.status)[:, None, None]
+        coef, own, _ = ends.params[0]
         posterior = np.where(sound, simulated[:, : fit.n_archetypes, :n_species].mT, fit.posterior)
         own = np.where(sound, own + quadratics.origin, fit._own).reshape(-1, q)
         mixture = own, np.where(sound, coef, fit._archetypes()[0]), posterior.reshape(len(own), -1)

@@ -13,6 +13,7 @@ from jaxem.assam.survey.parameters import SpeciesParameters
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_level
 from jaxem.base.status import is_sound
+from jaxem.base.types import TableLike
 from jaxem.frontend import results
 
 PREDICTIONS_AT_ONCE = 2**24  # replicates x sites x species; about 130 MB, however large the map
@@ -63,7 +64,9 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
         return is_empty(self.mixing, self.design.n_species)
 
     @forwards(SITE_ARGUMENTS)
-    def predict(self, X: Any, *, by: str = "species", scale: str = "response", **sites: Any) -> np.ndarray:
+    def predict(
+        self, X: TableLike, *, by: str = "species", scale: str = "response", **sites: Any
+    ) -> np.ndarray:
         """Every replicate's predictions, (n_boot, m, J) or (n_boot, m, K), as from `Fit.predict`."""
         values = self._predict(self.design.read_sites(X, **sites), by, scale)
         if scale == "response" and self.design._largest is not None:
@@ -73,7 +76,7 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     @forwards(SITE_ARGUMENTS)
     def predict_interval(
         self,
-        X: Any,
+        X: TableLike,
         level: float = 0.95,
         *,
         by: str = "species",
@@ -95,7 +98,8 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
             The lower and upper ends, each shaped like the fit's predictions.
         """
         tail = (1 - check_level("level", level)) / 2
-        new, sound = self.design.read_sites(X, **sites), is_sound(self.status)
+        new = self.design.read_sites(X, **sites)
+        sound = is_sound(self.status)
         step = max(1, PREDICTIONS_AT_ONCE // (len(self.status) * self.design.n_species))
 
         def limits(values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Surveys simulated at a fit's own sites: the site-level half of the full bootstrap."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxem.assam.survey.design import NewSites, SurveyDesign, fingerprint
 from jaxem.assam.terms.columns import Terms
 from jaxem.em.runtime.memory import check_host
 from jaxem.glm.sites import Sites, take_species
+from jaxem.glm.special import Either
 
 # As a share of a fingerprint's size. The same values in another precision agree far more closely.
 SAME_SITES = 1e-4
@@ -18,7 +18,7 @@ SAME_SITES = 1e-4
 SAME_MOMENTS = 1e-2
 
 
-def check_same_sites(design: SurveyDesign, weights: Any, new: NewSites, *, whole: bool) -> None:
+def check_same_sites(design: SurveyDesign, weights: np.ndarray | None, new: NewSites, *, whole: bool) -> None:
     """Refuse other sites than the fit's. Unless `whole`, only the arguments that were given are compared."""
     if len(new.X) != design.n_sites:
         raise ValueError(
@@ -55,9 +55,10 @@ def check_same_sites(design: SurveyDesign, weights: Any, new: NewSites, *, whole
         )
 
 
-def lay_out(design: SurveyDesign, weights: Any, new: NewSites) -> tuple[Sites, Terms | None]:
+def lay_out(design: SurveyDesign, weights: np.ndarray | None, new: NewSites) -> tuple[Sites, Terms | None]:
     """The fit's own sites on the working scale, with no responses yet."""
-    effects, trials = design.require(new), design.trials_at(new)
+    effects = design.require(new)
+    trials = design.trials_at(new)
     frequencies = np.ones(design.n_sites) if weights is None else weights.max(axis=0)
     if (frequencies != np.round(frequencies)).any():
         raise ValueError(
@@ -71,7 +72,7 @@ def lay_out(design: SurveyDesign, weights: Any, new: NewSites) -> tuple[Sites, T
     center = design.scaling.offset_center
     offset = None if new.offset is None else new.offset - (center if np.ptp(center) else center[:1])
 
-    def cast(array: Any) -> Any:
+    def cast(array: Either) -> Either:
         return None if array is None else np.asarray(array, design.dtype, order="C")
 
     sites = Sites(
@@ -91,9 +92,14 @@ def simulate(fit: Fit, sites: Sites, terms: Terms | None, generators: Sequence[n
 
     Each species draws an archetype from the fit's weights, and a new field and random intercepts if the fit has any.
     """
-    family, own, slopes = fit.design.distribution, fit._own.astype(np.float64), fit._archetypes()[0]
-    q, sample, surveys = family.n_dispersion, Sampler(family), []
-    base, shared = sites.predictor(own[:, q:], sites.effects), slopes @ sites.X.T
+    family = fit.design.distribution
+    own = fit._own.astype(np.float64)
+    slopes = fit._archetypes()[0]
+    q = family.n_dispersion
+    sample = Sampler(family)
+    surveys = []
+    base = sites.predictor(own[:, q:], sites.effects)
+    shared = slopes @ sites.X.T
     trials = None if sites.trials is None else sites.trials.T
     for rng in generators:
         eta = base + shared[choose(rng, np.tile(fit.mixing, (len(own), 1)))]

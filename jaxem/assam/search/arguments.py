@@ -1,10 +1,11 @@
 """Checks of the arguments that concern the archetypes: their number, start, bounds and penalty."""
 
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxem.assam.quadratic.penalties import PENALTIES
 from jaxem.assam.quadratic.starts import STARTS, check_enough_species
@@ -15,9 +16,13 @@ from jaxem.assam.survey.design import SurveyDesign
 from jaxem.base.messages import listed
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative, check_runs
+from jaxem.base.types import KeyLike, Numbers, TableLike
 from jaxem.em.runtime.options import RunOptions
 from jaxem.frontend.aligning import match_columns
 from jaxem.frontend.convert import is_pandas
+
+# `(lower, upper)`, or such a pair for each of some covariates' names.
+BoundsLike: TypeAlias = Sequence[Numbers | None] | Mapping[str, Sequence[float | None]]
 
 N_STARTS = 32  # on the reef data at K = 14 about one K-medoids start in four reaches the best optimum known
 REVIVAL = 1e-6  # the weight given to an earlier fit's empty archetype, since EM never leaves 0
@@ -30,9 +35,9 @@ class Choices(NamedTuple):
 
     counts: list[int]
     selecting: bool
-    init: Any  # for `read_init`, since each fold has a scale of its own
+    init: str | TableLike | Fit  # for `read_init`, since each fold has a scale of its own
     n_starts: int
-    key: Any
+    key: PRNGKeyArray
     bounds: tuple[np.ndarray, np.ndarray] | None
     penalty: str | None
     strengths: np.ndarray | None
@@ -47,15 +52,15 @@ def read_choices(
     *,
     n_archetypes: Any,
     selecting: bool,
-    init: Any,
-    n_starts: Any,
-    key: Any,
-    bounds: Any,
-    penalty: Any,
-    strength: Any,
-    criterion: Any,
-    exact: Any,
-    hierarchical: Any,
+    init: str | TableLike | Fit,
+    n_starts: int | None,
+    key: KeyLike,
+    bounds: BoundsLike | None,
+    penalty: str | None,
+    strength: float | Iterable[float] | None,
+    criterion: str,
+    exact: bool,
+    hierarchical: bool,
     **run: Any,
 ) -> Choices:
     """Check each argument, and that none would go unused."""
@@ -130,7 +135,7 @@ def read_count(n_archetypes: Any) -> int:
     return check_count("n_archetypes", n_archetypes)
 
 
-def read_strengths(penalty: Any, strength: Any) -> np.ndarray | None:
+def read_strengths(penalty: str | None, strength: float | Iterable[float] | None) -> np.ndarray | None:
     """The penalty's strengths in rising order, or None to leave them to the path."""
     check_choice("penalty", penalty, (None, *PENALTIES))
     if strength is None:
@@ -147,21 +152,23 @@ def read_strengths(penalty: Any, strength: Any) -> np.ndarray | None:
     return np.unique(values)
 
 
-def read_bounds(bounds: Any, design: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def read_bounds(bounds: BoundsLike | None, design: SurveyDesign) -> tuple[np.ndarray, np.ndarray] | None:
     """The lower and upper limit of each covariate's coefficients, in the user's units."""
     if bounds is None:
         return None
-    d, names = len(design.scaling.x_scale), design.feature_names
-    lower, upper = np.full(d, -np.inf), np.full(d, np.inf)
+    d = len(design.scaling.x_scale)
+    names = design.feature_names or ()
+    lower = np.full(d, -np.inf)
+    upper = np.full(d, np.inf)
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
-            if name not in (names or ()):
+            if name not in names:
                 known = f"the covariates are {listed(names)}" if names else "X has no column names"
                 raise ValueError(f"bounds names {name!r}, but {known}.")
             at = slice(names.index(name), names.index(name) + 1)
             _read_pair(pair, f"bounds[{name!r}]", lower[at], upper[at])
     else:
-        _read_pair(_by_name(bounds, names), "bounds", lower, upper)
+        _read_pair(_by_name(bounds, design.feature_names), "bounds", lower, upper)
     wrong = np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
     if wrong.size:
         i = wrong[0]
@@ -172,7 +179,7 @@ def read_bounds(bounds: Any, design: Any) -> tuple[np.ndarray, np.ndarray] | Non
     return lower, upper
 
 
-def read_init(init: Any, n_archetypes: int, design: Any) -> str | Given:
+def read_init(init: str | TableLike | Fit, n_archetypes: int, design: SurveyDesign) -> str | Given:
     """The name of a kind of start, or the user's own start on the working scale."""
     if isinstance(init, str):
         return init
@@ -191,7 +198,7 @@ def read_init(init: Any, n_archetypes: int, design: Any) -> str | Given:
     return Given(coef * scale, mixing / mixing.sum(), earlier.posterior.T if same_species else None)
 
 
-def _is_several(value: Any) -> bool:
+def _is_several(value: object) -> TypeGuard[Iterable[Any]]:
     return isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxem.assam.quadratic import steps
 from jaxem.assam.quadratic.approximation import Data
@@ -23,6 +24,7 @@ from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.sizes import pad
 from jaxem.em.step import State
 from jaxem.frontend.results import run_fields
+from jaxem.glm.special import Either
 
 CRITERIA = ("bic", "bic_sites", "aic")
 
@@ -58,7 +60,7 @@ class ArchetypeJob(Job):
 
     data: Data | None
 
-    def finish(self, data: Data, state: State) -> Any:
+    def finish(self, data: Data, state: State) -> PyTree:
         observed = data if self.data is None else dataclasses.replace(self.data, active=data.active)
         return state.params, *steps.e_step(observed, state.params)
 
@@ -72,36 +74,43 @@ class Quadratics:
     """
 
     species: StackedFit
-    data: Data  # filled up to `room`
-    room: Sizes
+    data: Data  # filled up to `sizes`
+    sizes: Sizes
     bounds: tuple[np.ndarray, np.ndarray] | None  # in the user's units
     options: RunOptions
 
     @classmethod
-    def of(cls, species: StackedFit, n_archetypes: int, bounds: Any, options: RunOptions) -> "Quadratics":
+    def of(
+        cls,
+        species: StackedFit,
+        n_archetypes: int,
+        bounds: tuple[np.ndarray, np.ndarray] | None,
+        options: RunOptions,
+    ) -> "Quadratics":
         """Arrange a stacked fit for up to this many archetypes."""
-        theta, q = species.theta.astype(np.float64), species.n_own
-        room = capacities(Sizes(len(theta), q, theta.shape[1] - q, n_archetypes))
-        needed = TABLES * room.species * (room.own + room.slopes) ** 2 * theta.itemsize
+        theta = species.theta.astype(np.float64)
+        q = species.n_own
+        sizes = capacities(Sizes(len(theta), q, theta.shape[1] - q, n_archetypes))
+        needed = TABLES * sizes.species * (sizes.own + sizes.slopes) ** 2 * theta.itemsize
         detail = f"{format_bytes(needed)} for the species' information"
         check_fits(needed, options.budget, detail, "use fewer covariates")
         theta[:, :q] = 0
         data = arrange(
-            theta, species.information, q, room, jax.dtypes.canonicalize_dtype(species.theta.dtype)
+            theta, species.information, q, sizes, jax.dtypes.canonicalize_dtype(species.theta.dtype)
         )
-        data = dataclasses.replace(data, active=np.arange(room.archetypes) < n_archetypes)
+        data = dataclasses.replace(data, active=np.arange(sizes.archetypes) < n_archetypes)
         if bounds is not None:
             ends = np.asarray(np.stack(bounds) * species.design.scaling.x_scale, data.slopes.dtype)
-            data = dataclasses.replace(data, bounds=Bounds(*pad(ends, None, room.slopes)))
-        return cls(species, data, room, bounds, options)
+            data = dataclasses.replace(data, bounds=Bounds(*pad(ends, None, sizes.slopes)))
+        return cls(species, data, sizes, bounds, options)
 
     def model(self, start: str = "kmedoids") -> Model:
         """The model that the lanes run."""
-        return Model(self.room.archetypes, start=start, solver="blocks")
+        return Model(self.sizes.archetypes, start=start, solver="blocks")
 
     def with_count(self, n_archetypes: int) -> Data:
         """The data, for this many archetypes."""
-        return dataclasses.replace(self.data, active=np.arange(self.room.archetypes) < n_archetypes)
+        return dataclasses.replace(self.data, active=np.arange(self.sizes.archetypes) < n_archetypes)
 
     @functools.cached_property
     def n_observations(self) -> float:
@@ -113,7 +122,7 @@ class Quadratics:
         """What the lanes' own parameters are measured from."""
         return self.species.theta[:, : self.species.n_own].astype(np.float64)
 
-    def cast(self, tree: Any) -> Any:
+    def cast(self, tree: PyTree) -> PyTree:
         """Arrays in the working dtype."""
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.data.slopes.dtype), tree)
 
@@ -123,12 +132,12 @@ class Quadratics:
 
     def params(self, slopes: np.ndarray, own: np.ndarray, mixing: np.ndarray) -> steps.Params:
         """A solution's parameters as lanes take them."""
-        n_species, q, d, k = self.room
+        n_species, q, d, k = self.sizes
         return steps.Params(
             *self.cast((pad(slopes, k, d), pad(own - self.origin, n_species, q), pad(mixing, k)))
         )
 
-    def run(self, job: ArchetypeJob, inputs: Any, driver: Callable[..., Result] = run_lanes) -> Result:
+    def run(self, job: ArchetypeJob, inputs: PyTree, driver: Callable[..., Result] = run_lanes) -> Result:
         """Run a job's lanes. Their objectives leave out the species' maxima."""
         alone = Inputs.of(inputs).n_lanes <= FEW_LANES or job.model.workspace(self.data) >= LARGE_LANE
         # The gaps are differences of numbers as large as `target`, so the objective is no finer than this.
@@ -149,7 +158,8 @@ class Quadratics:
     def solution(self, end: Result) -> Optimum:
         """One trimmed lane's end, as `take_start` gives it."""
         params, membership, loglik = jax.tree.map(lambda leaf: leaf.astype(np.float64), end.params)
-        own, loglik = params.own + self.origin, float(loglik) + self.species.loglik
+        own = params.own + self.origin
+        loglik = float(loglik) + self.species.loglik
         return Optimum(params.coef, own, params.mixing, membership.T, loglik, run_fields(end))
 
     def scores(self, solution: Optimum) -> dict[str, Any]:
@@ -164,7 +174,7 @@ def within_bounds(coef: np.ndarray, bounds: tuple[np.ndarray, np.ndarray] | None
     return coef if bounds is None else np.clip(coef, *bounds)
 
 
-def count_observations(design: SurveyDesign, weights: Any) -> float:
+def count_observations(design: SurveyDesign, weights: Either) -> float:
     """Sites times species, counting each by its weight."""
     each = design.n_sites if weights is None else weights.sum(axis=1, dtype=np.float64).mean()
     return float(each * design.n_species)

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
 from jaxem.assam.quadratic import steps
 from jaxem.assam.quadratic.approximation import Data
@@ -29,16 +29,16 @@ KEPT_OPTIMA = 4  # exact SAM starts from each, since its best optimum need not l
 class Given(NamedTuple):
     """A start of the user's, on the working scale. Memberships, (K, J), come with an earlier fit."""
 
-    coef: Any
-    mixing: Any
-    membership: Any = None
+    coef: Either
+    mixing: Either
+    membership: Either | None = None
 
 
 class _Search(ArchetypeJob):
     key: PRNGKeyArray
     given: Given | None
 
-    def begin(self, lane: Any) -> tuple[Data, steps.Params]:
+    def begin(self, lane: PyTree) -> tuple[Data, steps.Params]:
         n_active, start, own = lane
         data, given = own or (self.data, self.given)  # folds bring their own
         assert data is not None
@@ -54,7 +54,11 @@ class _Search(ArchetypeJob):
 
 
 def search(
-    folds: Sequence[Quadratics], counts: Sequence[int], inits: Sequence[Any], n_starts: int, key: PRNGKeyArray
+    folds: Sequence[Quadratics],
+    counts: Sequence[int],
+    inits: Sequence[str | Given],
+    n_starts: int,
+    key: PRNGKeyArray,
 ) -> list[list[list[Optimum]]]:
     """For each fold and number of archetypes, the best few distinct optima, best first.
 
@@ -63,19 +67,21 @@ def search(
     Raises:
         FitError: In some fold every start failed, for every number.
     """
-    first, shape = folds[0], (len(folds), len(counts), n_starts)
+    first = folds[0]
+    shape = (len(folds), len(counts), n_starts)
     # A lone start of the user's needs no K-medoids compiled.
     start = inits[0] if isinstance(inits[0], str) else "kmedoids" if n_starts > 1 else "random"
     own = [(fold.data, _filled(fold, init)) for fold, init in zip(folds, inits, strict=True)]
     data, given = own[0] if len(folds) == 1 else (None, None)
 
-    def describe(lanes: np.ndarray) -> Any:
+    def describe(lanes: np.ndarray) -> PyTree:
         fold, count, start = np.unravel_index(lanes, shape)
         brought = stack(own[f] for f in fold) if data is None else None
         return np.asarray(counts, np.int32)[count], start.astype(np.int32), brought
 
     lanes = first.run(_Search(first.model(start), data, key, given), Inputs(math.prod(shape), describe))
-    lanes, found = arrange(lanes, *shape), []
+    lanes = arrange(lanes, *shape)
+    found = []
     for f, fold in enumerate(folds):
         require_sound(lanes.status[f])
         ends = (take(lanes, (f, c)) for c in range(len(counts)))
@@ -86,7 +92,7 @@ def search(
 def _filled(quadratics: Quadratics, init: str | Given) -> Given | None:
     if isinstance(init, str):
         return None
-    n_species, _, d, k = quadratics.room
+    n_species, _, d, k = quadratics.sizes
     membership = None if init.membership is None else pad(init.membership, k, n_species)
     return quadratics.cast(Given(pad(init.coef, k, d), pad(init.mixing, k), membership))
 

@@ -103,7 +103,7 @@ def follow_path(
     score_at_zero = trim(quadratics.data.score_at_zero, n_species, d)
     strengths, curvature = plan_path(kind, strengths, free.slopes, free.posterior, information, score_at_zero)
     start = quadratics.params(free.slopes, free.own, free.mixing)
-    filled = quadratics.cast(pad(curvature, quadratics.room.archetypes, quadratics.room.slopes, fill=1))
+    filled = quadratics.cast(pad(curvature, quadratics.sizes.archetypes, quadratics.sizes.slopes, fill=1))
     job = _Path(quadratics.model(), quadratics.with_count(count), start, filled, kind)
     lanes = quadratics.trim(quadratics.run(job, quadratics.cast(strengths * n_species)), count)
 

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxem.assam.quadratic.approximation import Data, approximate
 from jaxem.em.runtime.sizes import capacity, pad
@@ -41,20 +42,23 @@ def capacities(true: Sizes) -> Sizes:
     )
 
 
-def arrange(theta: np.ndarray, information: np.ndarray, n_own: int, room: Sizes, dtype: Any) -> Data:
+def arrange(theta: np.ndarray, information: np.ndarray, n_own: int, sizes: Sizes, dtype: DTypeLike) -> Data:
     """The lanes' data, factorised in float64. Log-likelihoods are measured from the species' maxima."""
-    (n, p), width = theta.shape, room.own + room.slopes
-    at = np.r_[:n_own, room.own : room.own + p - n_own]
-    wide, matrices = np.zeros((n, width)), np.tile(np.eye(width), (n, 1, 1))
-    wide[:, at], matrices[:, at[:, None], at] = theta, information
-    data = approximate(wide, matrices, np.zeros(n), room.own)
+    n, p = theta.shape
+    width = sizes.own + sizes.slopes
+    at = np.r_[:n_own, sizes.own : sizes.own + p - n_own]
+    wide = np.zeros((n, width))
+    matrices = np.tile(np.eye(width), (n, 1, 1))
+    wide[:, at] = theta
+    matrices[:, at[:, None], at] = information
+    data = approximate(wide, matrices, np.zeros(n), sizes.own)
 
     def fill(name: str) -> np.ndarray:
         array = getattr(data, name)
-        shape = (*array.shape[:-1], room.species) if name in ("loading", "target") else (room.species,)
+        shape = (*array.shape[:-1], sizes.species) if name in ("loading", "target") else (sizes.species,)
         # The least information over the species must stay a real one's.
         return np.ascontiguousarray(pad(array, *shape, fill="edge" if name == "profile" else 0), dtype)
 
     names = [field.name for field in dataclasses.fields(data) if getattr(data, field.name) is not None]
-    filled: Any = {name: fill(name) for name in names} | {"present": np.arange(room.species) < n}
+    filled: Any = {name: fill(name) for name in names} | {"present": np.arange(sizes.species) < n}
     return Data(**filled)

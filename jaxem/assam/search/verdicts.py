@@ -17,7 +17,9 @@ def warn_of_result(result: Fit, statuses: list[Status], choices: Choices) -> Non
         warn_unconverged(np.array(statuses), "numbers of archetypes")
     else:
         warn_unconverged(result.status)
-    count, counts, strengths = result.n_archetypes, choices.counts, choices.strengths
+    count = result.n_archetypes
+    counts = choices.counts
+    strengths = choices.strengths
     if count > 1 and not result.coef.size:
         warn(
             f"The formula has no covariates, so the {count} archetypes are alike and the memberships mean nothing. "

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxem.assam.species.fields import Fields, fit_fields
 from jaxem.assam.terms.columns import Terms
@@ -47,7 +48,7 @@ def in_batches(
     devices, threads, *_ = plan.make_plan(len(firsts), size, options.budget, 1, remedy)
     with Progress(sites.n_species, options.progress, unit="species") as bar:
 
-        def work(first: int) -> Any:
+        def work(first: int) -> PyTree:
             species = slice(first, min(first + width, sites.n_species))
             part = function(take_species(sites, lambda rows: rows[species]), species)
             bar.update(species.stop - first)
@@ -71,7 +72,7 @@ def fit_each(
     if terms is None and on_cpu():
         spread = spread_of(sites)
 
-        def on_host(batch: Sites, _: slice) -> Any:
+        def on_host(batch: Sites, _: slice) -> PyTree:
             return fit_on_host(family, batch, spread), None
 
         return in_batches(on_host, sites, *host_batch(family, sites), options)
@@ -80,7 +81,8 @@ def fit_each(
     columns = np.asarray(sites.columns())
     sites = sites._replace(effects=columns[:, :1], X=columns[:, 1:])
     n_sites = capacity(len(columns), LEAST_SITES, rungs=2, fine_from=MANY_SITES)
-    n_slopes, p = capacity(sites.n_slopes, LEAST_COLUMNS, rungs=2), family.n_dispersion + columns.shape[1]
+    n_slopes = capacity(sites.n_slopes, LEAST_COLUMNS, rungs=2)
+    p = family.n_dispersion + columns.shape[1]
     m = n_basis = 0
     if terms is not None:
         m = terms.n_columns
@@ -91,7 +93,7 @@ def fit_each(
 
     n_distinct = count_distinct(family, sites)
 
-    def on_device(batch: Sites, _: slice) -> Any:
+    def on_device(batch: Sites, _: slice) -> PyTree:
         found = compiled(_fit_whole)(
             family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), terms
         )

@@ -120,8 +120,10 @@ class _Marginal(NamedTuple):
 
     def _expand(self, integral: Integral, scales: Array) -> Expansion:
         """The marginal in the outer parameters, with its exact gradient and an approximate information."""
-        posterior, joint = integral.posterior, integral.quadratic.information
-        p, held = self.ridge.shape[1], self.n_held
+        posterior = integral.posterior
+        joint = integral.quadratic.information
+        p = self.ridge.shape[1]
+        held = self.n_held
         variance = 1 / self.precision(scales)[:, p:]
         jacobian = variance[:, :, None] * jax.vmap(jax.jacfwd(self.terms.log_variances))(scales)
         by_scales = times(jacobian.mT, marginal_gradient(posterior, variance)[1])
@@ -160,7 +162,8 @@ def _fit_batch(
     family: Family, sites: Sites, plain: SpeciesFits, columns: Columns, terms: Terms
 ) -> tuple[SpeciesFits, Fields]:
     n, p = plain.theta.shape
-    q, m = family.n_dispersion, terms.n_columns
+    q = family.n_dispersion
+    m = terms.n_columns
     setup = set_up(family, sites)
     ridge = setup.ridges(plain.ridged)
     marginal = _Marginal(family, setup.informative_only(family, sites), columns, terms, ridge, setup.anchor)

@@ -1,7 +1,5 @@
 """Fitting each species alone. It is a model of its own, and the first stage of asSAM."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxem.assam.checking.prediction import Field
@@ -10,6 +8,7 @@ from jaxem.assam.species.result import StackedFit
 from jaxem.assam.survey.reading import Survey, read_survey, split_arguments
 from jaxem.base.messages import listed
 from jaxem.base.status import Status
+from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.em.runtime.options import RunOptions
 from jaxem.errors import ConvergenceWarning, DataWarning, FitError, warn
 from jaxem.frontend.results import Starts
@@ -17,18 +16,18 @@ from jaxem.glm import Family
 
 
 def stacked(
-    X: Any,
-    Y: Any,
+    X: TableLike,
+    Y: TableLike,
     *,
     family: str | Family = "bernoulli",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    species_effects: Any = None,
-    coordinates: Any = None,
+    offset: Numbers | None = None,
+    trials: Numbers | None = None,
+    species_effects: TableLike | str | None = None,
+    coordinates: TableLike | None = None,
     n_basis: int | None = None,
     missing: str = "raise",
-    sample_weight: Any = None,
+    sample_weight: ColumnLike | None = None,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
 ) -> StackedFit:
@@ -110,7 +109,8 @@ def fit_stacked(
         )
 
     status = Status.CONVERGED if fits.converged.all() else Status.MAX_ITER
-    n_iter, loglik = int(fits.n_iter.max()), np.array([fits.maxima.sum(dtype=np.float64)])
+    n_iter = int(fits.n_iter.max())
+    loglik = np.array([fits.maxima.sum(dtype=np.float64)])
     return StackedFit(
         design=survey.design,
         field=None if fields is None else Field(theta=fits.theta, **fields._asdict()),

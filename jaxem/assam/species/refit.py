@@ -15,7 +15,9 @@ from jaxem.em.runtime.options import RunOptions
 from jaxem.glm import Family, newton
 from jaxem.glm.blocks import Likelihood
 from jaxem.glm.expansion import Expansion, add_ridge
+from jaxem.glm.newton import Rows
 from jaxem.glm.sites import Sites
+from jaxem.glm.special import Either
 from jaxem.glm.species import set_up
 
 # An archetype is left out for a species if it holds less than this share of its membership and of its total.
@@ -43,7 +45,7 @@ class Refitted(NamedTuple):
 def refit_own(
     family: Family,
     sites: Sites,
-    basis: Any,
+    basis: np.ndarray | None,
     alone: Alone,
     mixture: tuple[np.ndarray, np.ndarray, np.ndarray],
     options: RunOptions,
@@ -67,12 +69,15 @@ def refit_own(
 
     def refit(batch: Sites, rows: slice) -> Refitted:
         species, archetype = np.nonzero(share[rows])
-        held, fields = slopes[survey[rows][species], archetype], alone.fields
-        theta, at_theta = alone.theta[rows], None
+        held = slopes[survey[rows][species], archetype]
+        fields = alone.fields
+        theta = alone.theta[rows]
+        at_theta = None
         if fields is not None:
             moved = np.c_[own[rows][species], held] - theta[species]
             follow = np.einsum("jmp,jp->jm", fields.shift[rows][species], moved)
-            held, at_theta = np.c_[held, fields.coef[rows][species] + follow], np.c_[theta, fields.coef[rows]]
+            held = np.c_[held, fields.coef[rows][species] + follow]
+            at_theta = np.c_[theta, fields.coef[rows]]
         pairs = _Pairs(species, share[rows][species, archetype].astype(theta.dtype), held.astype(theta.dtype))
         return _maximise(family, batch, columns, pairs, own[rows], theta, alone.ridged[rows], at_theta)
 
@@ -87,7 +92,9 @@ class _Pairs(NamedTuple):
     held: np.ndarray  # the slopes, then the field's coefficients
 
 
-def _share_of_total(family: Family, sites: Sites, slopes: Any, survey: Any, posterior: Any) -> np.ndarray:
+def _share_of_total(
+    family: Family, sites: Sites, slopes: np.ndarray, survey: np.ndarray, posterior: np.ndarray
+) -> np.ndarray:
     """About how much of each species' expected total each archetype gives: steep slopes give more."""
     if family.link == "identity":
         return posterior
@@ -102,33 +109,40 @@ def _share_of_total(family: Family, sites: Sites, slopes: Any, survey: Any, post
 def _maximise(
     family: Family,
     sites: Sites,
-    columns: Any,
+    columns: np.ndarray,
     pairs: _Pairs,
-    start: Any,
-    theta: Any,
-    ridged: Any,
-    at_theta: Any,
+    start: np.ndarray,
+    theta: np.ndarray,
+    ridged: Either,
+    at_theta: np.ndarray | None,
 ) -> Refitted:
-    setup, q, n_own = set_up(family, sites), family.n_dispersion, sites.n_own(family)
+    setup = set_up(family, sites)
+    q = family.n_dispersion
+    n_own = sites.n_own(family)
     likelihood = Likelihood(family, setup.informative_only(family, sites), columns, n_own - q)
     plain, anchor, ridge, lower, upper = (
         np.asarray(part)[:, :n_own]
         for part in (setup.start, setup.anchor, setup.ridges(ridged), *setup.bounds(family, ridged))
     )
-    tilt = np.zeros_like(plain)
+    determinant_slope = np.zeros_like(plain)
     if at_theta is not None and q:
-        # A field that is held still flatters the dispersion. Laplace's determinant offsets that, with the slope
-        # that made the species' own estimate a maximum.
+        # With the field's coefficients held, the fit looks tighter than it is, which would bias the dispersion.
+        # Laplace's determinant offsets that. Its slope is the one that made the species' own estimate a maximum.
         at = likelihood.expand(at_theta, np.arange(len(theta)))
-        tilt[:, :q] = add_ridge(at, theta[:, :n_own] - anchor, ridge).gradient[:, :q]
+        determinant_slope[:, :q] = add_ridge(at, theta[:, :n_own] - anchor, ridge).gradient[:, :q]
 
-    def evaluate(own: Any, _: None, rows: np.ndarray) -> tuple[Expansion, None]:
+    def evaluate(own: np.ndarray, _: None, rows: Rows) -> tuple[Expansion, None]:
         chosen = np.isin(pairs.species, rows)
-        species, share = pairs.species[chosen], pairs.share[chosen]
+        species = pairs.species[chosen]
+        share = pairs.share[chosen]
         parts = likelihood.expand(np.c_[own[np.searchsorted(rows, species)], pairs.held[chosen]], species)
         firsts = np.searchsorted(species, rows)
         value, gradient, information = (np.add.reduceat((part.T * share).T, firsts) for part in parts)
-        at = Expansion(value - np.sum(tilt[rows] * own, axis=1), gradient - tilt[rows], information)
+        at = Expansion(
+            value - np.sum(determinant_slope[rows] * own, axis=1),
+            gradient - determinant_slope[rows],
+            information,
+        )
         return add_ridge(at, own - anchor[rows], ridge[rows]), None
 
     # A count's own dispersion may lie at the Poisson limit, where the likelihood is too flat to come back from.
@@ -138,5 +152,6 @@ def _maximise(
         given: Any = {"running": ~converged, "n_scales": q, "bounds": (lower, upper), "tolerance": TOLERANCE}
         end = newton.maximise(evaluate, begin.clip(lower, upper), **given)
         last = np.where((end.converged & (end.decrement < TOLERANCE))[:, None], end.trial, end.theta)
-        own, converged = np.where(converged[:, None], own, last), converged | end.converged
+        own = np.where(converged[:, None], own, last)
+        converged = converged | end.converged
     return Refitted(own, np.asarray(converged), np.stack([lower[:, :q], upper[:, :q]], axis=1))

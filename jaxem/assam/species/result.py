@@ -59,7 +59,8 @@ class StackedFit(CommunityFit, Criteria):
 
     def table(self) -> pd.DataFrame:
         """One row for each species and coefficient, with `estimate`, `std_error` and `ridged`."""
-        scaling, q = self.design.scaling, self.design.distribution.n_dispersion
+        scaling = self.design.scaling
+        q = self.design.distribution.n_dispersion
         scales = np.r_[1, scaling.effect_scale, scaling.x_scale]
         to_user = np.diag(1 / scales)
         to_user[0, 1:] = -np.r_[scaling.effect_center, scaling.x_center] / scales[1:]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxem.base.messages import place, quoted
 from jaxem.base.options import check_choice
+from jaxem.base.types import Numbers
 from jaxem.frontend.aligning import check_rows, match_columns
 from jaxem.frontend.tables import Reading, Table, as_array, as_matrix
 from jaxem.glm import Family
@@ -30,14 +31,16 @@ def refuse_names(**arguments: Any) -> None:
 
 
 def read_by_species(
-    value: Any, name: str, sites: Table, species_names: tuple[str, ...] | None, n_species: int
+    value: Numbers | None, name: str, sites: Table, species_names: tuple[str, ...] | None, n_species: int
 ) -> np.ndarray | None:
     """A number, a value a site, or a value a site and species, as (n, 1) or (n, J) in float64."""
     if value is None:
         return None
     refuse_names(**{name: value})
     if np.isscalar(value) or getattr(value, "shape", None) == ():
-        return np.full((len(sites), 1), as_array(np.reshape(value, 1), name).values[0], np.float64)
+        return np.full(
+            (len(sites), 1), as_array(np.reshape(np.asarray(value), 1), name).values[0], np.float64
+        )
     table = as_matrix(value, name)
     if table.values.shape[1] not in (1, n_species):
         raise ValueError(
@@ -51,7 +54,7 @@ def read_by_species(
 
 
 def read_trials(
-    value: Any, family: Family, sites: Table, species_names: tuple[str, ...] | None, n_species: int
+    value: Numbers | None, family: Family, sites: Table, species_names: tuple[str, ...] | None, n_species: int
 ) -> np.ndarray | None:
     """Checked binomial trials, as `read_by_species` gives them."""
     if value is not None and not family.has_trials:

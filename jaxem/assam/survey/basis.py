@@ -7,7 +7,6 @@ independent, each with the variance that it has in the exact field.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -98,18 +97,20 @@ def build_basis(coordinates: np.ndarray, n_basis: int | None, names: tuple[str, 
     values, vectors = np.linalg.eigh(correlation(REFERENCE_RANGE * extent))
     # Repeat visits a hair apart leave eigenvalues that are only rounding.
     m = min(m, int(np.sum(values > 1e-9 * values[-1])))
-    values, vectors = values[::-1][:m], vectors[:, ::-1][:, :m]
+    values = values[::-1][:m]
+    vectors = vectors[:, ::-1][:, :m]
     # Below the spacing of m points, a shorter range cannot be told from a smaller variance.
     ranges = (min(float(gaps[m - 1]), REFERENCE_RANGE * extent), LONGEST_RANGE * extent)
 
-    def covariances(positions: Any) -> list[np.ndarray]:
+    def covariances(positions: tuple[float, ...] | np.ndarray) -> list[np.ndarray]:
         return [vectors.T @ correlation(r) @ vectors for r in _between(ranges, np.asarray(positions))]
 
     short, long = covariances(INDEPENDENT_AT)
     to_coefficients = eigh(long, short)[1][:, ::-1]
     columns = np.linalg.inv(to_coefficients).T
     size = np.linalg.norm(columns, axis=0) / math.sqrt(len(landmarks))
-    columns, to_coefficients = columns / size, to_coefficients * size
+    columns = columns / size
+    to_coefficients = to_coefficients * size
     nodes = np.polynomial.chebyshev.chebpts2(RANGE_TERMS)
     variances = [np.sum(to_coefficients * (c @ to_coefficients), axis=0) for c in covariances(nodes)]
     return Basis(
@@ -129,7 +130,9 @@ def _between(ranges: tuple[float, float], position: np.ndarray) -> np.ndarray:
 def _spread_out(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Take the place farthest from those already taken, `count` times. Also returns those distances."""
     centred = places - places.mean(axis=0)
-    chosen, gaps, nearest = [], [], np.linalg.norm(centred, axis=1)
+    chosen = []
+    gaps = []
+    nearest = np.linalg.norm(centred, axis=1)
     for index in range(count):
         # On a grid many places tie; the first is taken whatever the rounding of the user's units.
         chosen.append(int(np.argmax(nearest >= nearest.max() * (1 - 1e-6))))

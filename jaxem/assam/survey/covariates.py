@@ -27,8 +27,10 @@ def check_covariates(
 ) -> np.ndarray:
     """Refuse constant and collinear columns or, if `lenient`, mark them among the `column_labels`."""
     tables = [shared] if effects is None else [shared, effects]
-    names, used = column_labels(shared, effects), weights > 0
-    source, hint = "X" if effects is None else "X with species_effects", "" if used.all() else _UNSEEN
+    names = column_labels(shared, effects)
+    used = weights > 0
+    source = "X" if effects is None else "X with species_effects"
+    hint = "" if used.all() else _UNSEEN
     values = np.concatenate([table.values[used] for table in tables], axis=1, dtype=np.float64)
     if len(values) <= len(names):
         raise ValueError(

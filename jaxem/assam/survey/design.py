@@ -19,6 +19,7 @@ from jaxem.assam.survey.groups import Groups
 from jaxem.assam.terms.columns import Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_flag
+from jaxem.base.types import Numbers, TableLike
 from jaxem.em.runtime.sizes import pad
 from jaxem.frontend.aligning import check_rows, match_columns
 from jaxem.frontend.formula import Formula
@@ -125,14 +126,15 @@ class SurveyDesign(Record):
 
     def read_sites(
         self,
-        X: Any,
-        offset: Any = None,
-        trials: Any = None,
-        species_effects: Any = None,
-        coordinates: Any = None,
+        X: TableLike,
+        offset: Numbers | None = None,
+        trials: Numbers | None = None,
+        species_effects: TableLike | str | None = None,
+        coordinates: TableLike | None = None,
     ) -> NewSites:
         """Check new sites and put them on the working scale. `require` says if anything is missing."""
-        scaling, n_effects = self.scaling, len(self.scaling.effect_scale)
+        scaling = self.scaling
+        n_effects = len(self.scaling.effect_scale)
         if self.formula is None:
             shared = match_columns(X, "X", self.feature_names, len(scaling.x_scale))
         else:
@@ -175,9 +177,12 @@ class SurveyDesign(Record):
 
     def terms_at(self, basis: np.ndarray | None, codes: np.ndarray | None) -> Terms | None:
         """The spatial field and random intercepts, at sites with this basis and these levels."""
-        columns, spectrum, owners = [], None, None
+        columns = []
+        spectrum = None
+        owners = None
         if self.basis is not None and basis is not None:
-            columns, spectrum = [basis], self.basis.spectrum
+            columns = [basis]
+            spectrum = self.basis.spectrum
         if self.groups is not None and codes is not None:
             before = 0 if spectrum is None else spectrum.shape[1]
             owners = np.pad(np.eye(len(self.groups.terms))[:, self.groups.owners], ((0, 0), (before, 0)))
@@ -212,14 +217,14 @@ class SurveyDesign(Record):
             raise ValueError("The fit's trials differed between sites, so pass trials= for these sites.")
         return np.full((len(new.X), 1), self.trials)
 
-    def read_responses(self, Y: Any, new: NewSites, missing: str) -> np.ndarray:
+    def read_responses(self, Y: TableLike, new: NewSites, missing: str) -> np.ndarray:
         """Checked responses at new sites, in float64, with NaN where a species was not surveyed."""
         table = match_columns(Y, "Y", self.species_names, self.n_species, **Y_READING)
         check_rows(X=new.table, Y=table)
         check_responses(table, self.distribution, self.trials_at(new), missing)
         return table.values.astype(np.float64, copy=False)
 
-    def labelled(self, values: np.ndarray, new: NewSites, by: str, as_frame: Any) -> Any:
+    def labelled(self, values: np.ndarray, new: NewSites, by: str, as_frame: bool) -> Any:
         """A row for each site and a column for each species or archetype, as a data frame if that is asked for."""
         if not check_flag("as_frame", as_frame):
             return values
@@ -231,7 +236,9 @@ class SurveyDesign(Record):
 
         `own`, (..., J, n_own), and `species_slopes`, (..., J, d), are on the working scale.
         """
-        family, scaling, own = self.distribution, self.scaling, np.asarray(own, np.float64)
+        family = self.distribution
+        scaling = self.scaling
+        own = np.asarray(own, np.float64)
         q = family.n_dispersion
         effects = own[..., q + 1 :] / scaling.effect_scale
         shift = species_slopes / scaling.x_scale @ scaling.x_center + effects @ scaling.effect_center
@@ -246,7 +253,7 @@ class SurveyDesign(Record):
         }
 
 
-def fingerprint(values: Any) -> np.ndarray:
+def fingerprint(values: np.ndarray | None) -> np.ndarray:
     """A few numbers that change with any value of an (n, m) array or its place, but not with its rounding."""
     if values is None or not values.size:
         return np.zeros(0)

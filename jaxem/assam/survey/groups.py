@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxem.base.messages import listed, quoted
+from jaxem.base.types import TableLike
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend.aligning import select_columns
 from jaxem.frontend.convert import as_frame, column_names
@@ -45,14 +46,15 @@ class Groups(Record):
         """The term of each level."""
         return np.repeat(np.arange(len(self.terms)), [len(levels) for levels in self.levels])
 
-    def read(self, X: Any) -> np.ndarray | None:
+    def read(self, X: TableLike) -> np.ndarray | None:
         """Each site's level of each term, (n, terms), negative for one without data. None if `X` lacks a column."""
         frame = as_frame(X, "X")
         if frame is None or not {name for term in self.terms for name in term} <= {
             *(column_names(frame) or ())
         }:
             return None
-        found, first = [], 0
+        found = []
+        first = 0
         for name, term, known in zip(self.names, self.terms, self.levels, strict=True):
             codes, levels = _read_term(frame, term)
             places = pd.Index(known).get_indexer(levels)
@@ -82,7 +84,8 @@ def split_formula(formula: Any) -> tuple[Any, tuple[tuple[str, ...], ...]]:
     def take(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
-        before, after = formula[: match.start()].rstrip()[-1:], formula[match.end() :].lstrip()[:1]
+        before = formula[: match.start()].rstrip()[-1:]
+        after = formula[match.end() :].lstrip()[:1]
         if not (term := _INTERCEPT.fullmatch(match[1])) or before not in "~+" or after not in "+-":
             raise ValueError(
                 f"formula has {match[1]}, but the only random effects are intercepts, added as + (1 | site), "
@@ -98,9 +101,10 @@ def split_formula(formula: Any) -> tuple[Any, tuple[tuple[str, ...], ...]]:
     return (_BARRED.sub(take, formula) if isinstance(formula, str) else formula), tuple(terms)
 
 
-def read_groups(X: Any, terms: tuple[tuple[str, ...], ...], most: int) -> tuple[Groups, np.ndarray]:
+def read_groups(X: TableLike, terms: tuple[tuple[str, ...], ...], most: int) -> tuple[Groups, np.ndarray]:
     """The groups of a survey, with at most `most` levels in all, and its sites' levels."""
-    frame, found = as_frame(X, "X"), []
+    frame = as_frame(X, "X")
+    found = []
     for term in terms:
         levels = _read_term(frame, term)[1]
         if len(levels) < 2:
@@ -120,9 +124,11 @@ def read_groups(X: Any, terms: tuple[tuple[str, ...], ...], most: int) -> tuple[
 
 def _read_term(frame: Any, term: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Each site's level from 0, and the levels as text."""
-    codes, texts = [], []
+    codes = []
+    texts = []
     for variable in term:
-        column, name = select_columns(frame, "X", [variable]), f"Column {quoted(variable)} of X"
+        column = select_columns(frame, "X", [variable])
+        name = f"Column {quoted(variable)} of X"
         own, levels = as_labels(column, name)
         if not is_declared(column[column.columns[0]]):
             warn_of_alike(levels, name)

@@ -31,7 +31,8 @@ def restore(name: str, description: dict[str, Any]) -> Family:
     if type(family).__qualname__ == description["class"]:
         for field in dataclasses.fields(family):
             if field.name in description["fields"]:
-                value, present = description["fields"][field.name], getattr(family, field.name)
+                value = description["fields"][field.name]
+                present = getattr(family, field.name)
                 is_jax = isinstance(present, jax.Array)
                 object.__setattr__(family, field.name, jnp.asarray(value) if is_jax else value)
     check_unchanged(family, description)

@@ -23,6 +23,7 @@ from jaxem.assam.survey.groups import Groups, read_groups, split_formula
 from jaxem.assam.terms.columns import Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_count
+from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.frontend.aligning import as_weights, check_rows, select_columns
 from jaxem.frontend.convert import as_frame, column_names
 from jaxem.frontend.formula import Formula, build_design
@@ -65,7 +66,7 @@ class Survey(NamedTuple):
     idle: np.ndarray  # the columns of X and then of the species effects that a fold's fit leaves out
 
 
-def read_survey(X: Any, Y: Any, **arguments: Any) -> Survey:
+def read_survey(X: TableLike, Y: TableLike, **arguments: Any) -> Survey:
     """Check and convert the site-level arguments of a fit. `assam.stacked` describes them."""
     return build_survey(read_tables(X, Y, **arguments))
 
@@ -77,18 +78,18 @@ def split_arguments(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str
 
 
 def read_tables(
-    X: Any,
-    Y: Any,
+    X: TableLike,
+    Y: TableLike,
     *,
     family: str | Family = "bernoulli",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    species_effects: Any = None,
-    coordinates: Any = None,
+    offset: Numbers | None = None,
+    trials: Numbers | None = None,
+    species_effects: TableLike | str | None = None,
+    coordinates: TableLike | None = None,
     n_basis: int | None = None,
     missing: str = "raise",
-    sample_weight: Any = None,
+    sample_weight: ColumnLike | None = None,
 ) -> Tables:
     """The part of `read_survey` that is the same for every fold."""
     distribution = get_family(family)
@@ -120,7 +121,7 @@ def read_tables(
         surveyed,
         offsets,
         counts,
-        np.ndim(trials) == 0,
+        np.ndim(trials) == 0,  # type: ignore[arg-type]
         places,
         n_basis,
         None if sample_weight is None else as_weights(sample_weight, sites),
@@ -138,7 +139,8 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
         site_weights = site_weights * surveyed.any(axis=1)
         if not site_weights.any():
             raise ValueError("Y is missing at every site that has any weight, which leaves nothing to fit.")
-    dtype, d = working_dtype(shared, responses), shared.values.shape[1]
+    dtype = working_dtype(shared, responses)
+    d = shared.values.shape[1]
     idle = check_covariates(shared, effects, site_weights, dtype, lenient=lenient)
     _check_range(responses, dtype)
     basis = _read_basis(tables.places, tables.n_basis, site_weights)
@@ -152,7 +154,8 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
     groups, codes = tables.groups or (None, None)
     if groups is not None and codes is not None:
         fitted = np.bincount(codes[site_weights > 0].ravel(), minlength=len(groups.fitted)) > 0
-        groups, codes = dataclasses.replace(groups, fitted=fitted), np.where(fitted[codes], codes, -1)
+        groups = dataclasses.replace(groups, fitted=fitted)
+        codes = np.where(fitted[codes], codes, -1)
         given["grouping"] = codes
     if basis is not None and tables.places is not None:
         given["coordinates"] = basis.at(tables.places.values.astype(np.float64))
@@ -182,7 +185,7 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
     return Survey(family, sites, design, design.terms_at(given.get("coordinates"), codes), idle)
 
 
-def _read_effects(X: Any, value: Any) -> tuple[Table | None, Formula | None]:
+def _read_effects(X: TableLike, value: Any) -> tuple[Table | None, Formula | None]:
     """Species effects given as a formula on X, as names of its columns, or as a table of their own."""
     if isinstance(value, str) and "~" in value:
         if split_formula(value)[1]:
@@ -206,7 +209,9 @@ def _read_effects(X: Any, value: Any) -> tuple[Table | None, Formula | None]:
     return as_matrix(value, "species_effects"), None
 
 
-def _read_shared(X: Any, formula: str | None, effect_formula: Formula | None) -> tuple[Table, Formula | None]:
+def _read_shared(
+    X: TableLike, formula: str | None, effect_formula: Formula | None
+) -> tuple[Table, Formula | None]:
     if formula is not None:
         return build_design(formula, X)
     if effect_formula is not None:

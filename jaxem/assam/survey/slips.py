@@ -38,7 +38,8 @@ def warn_of_summaries(Y: Table) -> None:
     elif values[:, top].max() > 1:
         # A count of species is nowhere below a presence, so it is the column with the fewest zeros.
         present = values > 0
-        others, seen = present.sum(axis=1) - 1, present.sum(axis=0)
+        others = present.sum(axis=1) - 1
+        seen = present.sum(axis=0)
         for j in np.flatnonzero(seen == seen.max()) if np.sum(others > 1) >= FEWEST_SUMS else ():
             if np.array_equal(values[:, j], others.clip(0)):
                 suspects[int(j)] = "counts the species present in the other columns"
@@ -68,7 +69,8 @@ def warn_of_raw_offset(offset: np.ndarray | None, family: Family) -> None:
 
 def warn_of_other_units(places: np.ndarray, X: np.ndarray, basis: Basis) -> None:
     """Warn of new coordinates that seem not to be on the survey's map. `X` is on the working scale."""
-    low, high = basis.landmarks.min(axis=0), basis.landmarks.max(axis=0)
+    low = basis.landmarks.min(axis=0)
+    high = basis.landmarks.max(axis=0)
     extent = np.linalg.norm(high - low)
     far = np.linalg.norm(places - places.clip(low, high), axis=1) > extent
     huddled = SHRUNK * np.linalg.norm(np.ptp(places, axis=0)) < extent and (X.std(axis=0) > 0.5).all()

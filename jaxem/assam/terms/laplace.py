@@ -61,7 +61,8 @@ class Integrand(NamedTuple):
 
     def integrate(self, start: Float[Array, "J p"], running: Bool[Array, " J"], tolerance: float) -> Integral:
         """Find the modes of the `running` species, to a Newton decrement of `tolerance`, and expand about them."""
-        q, held = self.family.n_dispersion, self.n_held
+        q = self.family.n_dispersion
+        held = self.n_held
         n_skipped = min(held, q)  # a held dispersion needs no derivatives until the mode is found
 
         def place(gap: Array) -> Array:
@@ -87,15 +88,18 @@ class Integrand(NamedTuple):
             n_scales=q - n_skipped,
             tolerance=tolerance,
         )
-        mode, at = place(end.theta), end.carry
+        mode = place(end.theta)
+        at = end.carry
         if n_skipped:
             at = add_dispersion(self.family, self.sites, self.columns, *self._cells(mode), at)
         return self.about(mode, at._replace(value=jnp.where(end.converged, at.value, jnp.nan)))
 
     def about(self, mode: Float[Array, "J p"], at: Expansion) -> Integral:
         """The integral, from the mode and the log-likelihood's expansion there."""
-        held, first = self.n_held, self.n_held + self.n_profiled
-        fixed, random = slice(None, first), slice(first, None)
+        held = self.n_held
+        first = self.n_held + self.n_profiled
+        fixed = slice(None, first)
+        random = slice(first, None)
         value = at.value + constant(self.family, self.sites)
         ridged = add_ridge(
             Expansion(value, at.gradient[:, fixed], at.information[:, fixed, fixed]),
@@ -133,7 +137,9 @@ class Integrand(NamedTuple):
 
     def _log_det_gradient(self, mode: Array, covariance: Array) -> Float[Array, "J p"]:
         """The gradient of −½ tr(V H(θ)) at the mode, for the integrated parameters' covariance V."""
-        family, sites, columns = self.family, self.sites, self.columns
+        family = self.family
+        sites = self.sites
+        columns = self.columns
         q = family.n_dispersion
         front = (self.n_held + self.n_profiled, 0)
         covariance = jnp.pad(covariance, ((0, 0), front, front))
