@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxem.assam.hierarchical.prior import LEAST_VARIANCE, Prior
 from jaxem.assam.terms.columns import START_SD, Terms
-from jaxem.assam.terms.posterior import Posterior, Quadratic
+from jaxem.assam.terms.posterior import Posterior, Quadratic, times
 from jaxem.glm import Family
 from jaxem.glm.sites import Sites
 from jaxem.glm.special import Either, namespace
@@ -20,6 +20,8 @@ FIRST_VARIANCE = 0.25
 FIRST_INFORMATION = 100
 # A start gives this share of the slopes' variance to the species, and leaves the rest to tell archetypes apart.
 SHARE_WITHIN = 0.25
+# A quadratic is not believed along a direction in which it promises more than this many nats.
+MOST_GAIN = 12.5
 # Distinct optima of each K that are finished, since the quadratics can misjudge the order of close ones.
 FINISHED = 2
 
@@ -75,12 +77,18 @@ def first_guess(
 
 
 def pooled(quadratic: Quadratic, membership: Float[Either, "J K"]) -> Quadratic:
-    """Each species' quadratic in its likeliest archetype, made concave so that it serves under any prior."""
+    """Each species' quadratic in its likeliest archetype, given a maximum so that it serves under any prior.
+
+    The likelihood of sparse counts can be flat or convex in some direction. A quadratic that rose for ever along it
+    would reward ever larger variances. There the squared slope, another estimate of the information, stands in.
+    """
     xp = namespace(membership)
     at = xp.arange(len(membership)), membership.argmax(axis=1)
     chosen = jax.tree.map(lambda leaf: leaf[at][:, None], quadratic)
     values, vectors = xp.linalg.eigh(chosen.information)
-    return chosen._replace(information=(vectors * xp.maximum(values, 0)[..., None, :]) @ vectors.mT)
+    slope = xp.abs(times(vectors.mT, chosen.gradient)) + xp.abs(times(vectors.mT, chosen.log_det_gradient))
+    values = xp.where(slope**2 > 2 * MOST_GAIN * values, slope**2, values)
+    return chosen._replace(information=(vectors * values[..., None, :]) @ vectors.mT)
 
 
 def narrowed(single: Prior, n_own: int) -> Prior:
