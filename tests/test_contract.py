@@ -27,6 +27,7 @@ NOT_YET_DIFFERENTIABLE = {
     "mrash",
     "mrash weighted, parallel sweep",
     "mrash gradient",
+    "assam_scad_within_bounds",  # in its bounds; assam/test_derivatives.py checks the rest of its data
 }
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxem import assam, glm
+from jaxem.assam.quadratic.approximation import with_estimates
 from jaxem.glm.sites import standardise
 from jaxem.glm.species import fit_species
 from tests.assam.contract_cases import CASES
@@ -27,7 +28,7 @@ def check_derivative(function, step=1e-4, rtol=1e-4):
     difference = (both_modes(step)[0] - both_modes(-step)[0]) / (2 * step)
     assert np.abs(difference).max() > 0.01
     assert_allclose(forward, difference, rtol=rtol, atol=1e-6)
-    assert reverse == pytest.approx(weights @ difference, rel=rtol)
+    assert_allclose(reverse, weights @ difference, rtol=rtol)
 
 
 @pytest.mark.parametrize("hierarchical", [False, True])
@@ -56,6 +57,19 @@ def test_a_hierarchical_step_s_derivative():
         return jnp.concatenate([objective[None], *map(jnp.ravel, prior)])
 
     check_derivative(step, step=1e-3, rtol=2e-3)
+
+
+def test_a_penalised_and_bounded_step_s_derivative():
+    model, data = CASES["assam_scad_within_bounds"](np.float64)
+    start = eqx.filter_jit(model.init)(data, jax.random.key(0))
+    along_slopes = np.random.default_rng(0).normal(size=data.slopes.shape)
+
+    def step(t):
+        moved = with_estimates(data, data.own, data.slopes + t * along_slopes)
+        stats, objective = model.e_step(moved, start)
+        return jnp.concatenate([objective[None], *map(jnp.ravel, model.m_step(moved, stats, start))])
+
+    check_derivative(step)
 
 
 def test_the_species_fits_have_derivatives_with_a_dispersion_and_a_ridge():

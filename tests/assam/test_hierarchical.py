@@ -1,6 +1,7 @@
 """Hierarchical asSAM beside slow, obvious computations, and on communities whose truth is known."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -252,6 +253,21 @@ def test_the_bootstrap_has_the_widths_of_normal_theory(method, tmp_path):
     assert (
         (lower < fit.predict(np.eye(3), scale="link")) & (fit.predict(np.eye(3), scale="link") < upper)
     ).all()
+
+
+@pytest.mark.parametrize("seed", [14, 19, 26])
+def test_sparse_and_very_overdispersed_counts_fit_no_worse_with_two_archetypes(seed):
+    rng = np.random.default_rng(seed)
+    X, depth = rng.normal(size=(38, 2)), rng.normal(9.5, 0.5, 38)
+    mean = np.exp(depth[:, None] + rng.normal(-9, 2.5, 8) + X @ rng.normal(0, 0.7, (2, 8)))
+    size = 0.02 * rng.lognormal(0, 1, 8)
+    Y = rng.poisson(mean * rng.gamma(size, 1 / size, mean.shape))
+    with warnings.catch_warnings(action="ignore", category=jaxem.DataWarning):  # of the choice of K
+        table = assam.select(
+            X, Y, [1, 2], family="negative_binomial", hierarchical=True, offset=depth
+        ).selection
+    assert (table.status == "converged").all()
+    assert table.loglik[0] - 0.01 < table.loglik[1] < table.loglik[0] + 10
 
 
 def test_a_constant_measurement_is_refused_by_name():

@@ -18,6 +18,7 @@ from jaxem.assam.exact.arrowhead import Limits, Move
 from jaxem.assam.quadratic.steps import normalise
 from jaxem.base.numerics import choose, full_precision
 from jaxem.em.protocol import DeclaredModel, Kind
+from jaxem.em.tangents import without_derivative
 from jaxem.glm import Family, newton
 from jaxem.glm.expansion import (
     Columns,
@@ -134,13 +135,22 @@ class ExactModel(DeclaredModel):
         rounding = 4 * jnp.finfo(before.dtype).eps * jnp.sqrt(expected(before**2))
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            gained = expected(self.log_likelihoods(data, trial(state[0])) - before) >= -rounding
+            after = self.log_likelihoods(*without_derivative((data, trial(state[0]))))
+            gained = expected(after - before) >= -rounding
             return jnp.where(gained, state[0], state[0] + 1), gained
 
         halvings, gained = jax.lax.while_loop(
             lambda state: ~state[1] & (state[0] <= MOST_HALVINGS), attempt, (jnp.int32(0), jnp.asarray(False))
         )
         return choose(gained, trial(halvings), params)
+
+    @full_precision
+    def smooth_step(self, data: ExactData, params: ExactParams) -> tuple[ExactParams, Float[Array, ""]]:
+        """The whole Newton step, which at a fixed point needs no halving."""
+        stats, objective = self.e_step(data, params)
+        move = arrowhead.solve(stats.quadratics, stats.membership, params.slopes, data.limits)
+        params = params._replace(mixing=_mixing(data, stats.membership))
+        return self._moved(data, params, self._dispersion_step(data, stats, params), move), objective
 
     @full_precision
     def leap(self, data: ExactData, stats: ExactStats, params: ExactParams) -> ExactParams:
@@ -253,7 +263,8 @@ class ExactModel(DeclaredModel):
         size = jnp.abs(information * diagonal_matrices(jnp.ones_like(gradient))).sum(axis=2)
         uphill = gradient / jnp.maximum(size, jnp.finfo(size.dtype).eps)
         step = newton.by_row(jnp.isfinite(step).all(axis=1), step, uphill)
-        return step * jnp.minimum(newton.LONGEST_LOG_STEP / jnp.abs(step).max(axis=1, keepdims=True), 1)
+        longest = jnp.abs(step).max(axis=1, keepdims=True)
+        return step * (newton.LONGEST_LOG_STEP / jnp.maximum(longest, newton.LONGEST_LOG_STEP))
 
     def _moved(self, data: ExactData, params: ExactParams, dispersion_step: Array, move: Move) -> ExactParams:
         own = params.own + jnp.concatenate([dispersion_step, move.own], axis=1)
