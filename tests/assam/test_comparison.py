@@ -131,7 +131,7 @@ def test_the_default_models_are_what_their_names_say():
     with pytest.raises(ValueError, match="with and without hierarchical"):
         assam.compare(X, Y, family="poisson", hierarchical=True)
     table = assam.compare(X, Y, folds=FOLDS, family="poisson", n_archetypes=3, n_starts=4, penalty="bar")
-    assert set(table.model) == {"stacked", "asSAM", "intercept only"}
+    assert set(table.model) == {"stacked", "asSAM", "hierarchical", "intercept only"}
 
 
 def test_a_species_that_is_never_absent_does_not_distort_its_archetypes_cover():

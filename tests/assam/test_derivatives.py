@@ -61,6 +61,7 @@ def test_a_hierarchical_step_s_derivative():
 
 def test_a_penalised_and_bounded_step_s_derivative():
     model, data = CASES["assam_scad_within_bounds"](np.float64)
+    data = jax.tree.map(jnp.asarray, data)
     start = eqx.filter_jit(model.init)(data, jax.random.key(0))
     along_slopes = np.random.default_rng(0).normal(size=data.slopes.shape)
 

@@ -15,6 +15,7 @@ import pytest
 from jaxem import assam
 from jaxem.assam.search.arguments import read_choices
 from jaxem.assam.survey.reading import read_survey, split_arguments
+from jaxem.em import Status
 
 RNG = np.random.default_rng(0)
 N, J = 60, 12
@@ -108,7 +109,7 @@ def test_all_that_go_together_fit_and_each_takes_effect(kind):
     for name in sorted(name for name in TOGETHER[kind] if OPTIONS[name][1] is not None):
         other = assam.fit(**arguments(TOGETHER[kind], name))
         if name in ("tol", "max_iter"):
-            assert other.status == "max_iter", name
+            assert other.status == Status.MAX_ITER, name
         else:
             assert np.abs(other.coef - fit.coef).max() > 1e-5, name
     if kind == "hierarchical":

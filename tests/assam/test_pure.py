@@ -63,7 +63,7 @@ def test_a_hierarchical_solution_is_the_fit_under_jit_and_vmap():
     Xs = Xs * [10, 0.1, 1] + 5
     options = {"family": "poisson", "hierarchical": True, "n_starts": 4, "key": 2}
     ours, boot = jax.jit(jax.vmap(lambda X, Y: assam.solve_bootstrap(X, Y, 3, n_boot=300, **options)))(Xs, Ys)
-    assert ours.converged.all() and (boot.n_failed < 6).all()
+    assert ours.converged.all() and (boot.status == Status.CONVERGED).mean() > 0.98
     for index, (X, Y) in enumerate(zip(Xs, Ys, strict=True)):
         fit = assam.fit(X, Y, 3, **options)
         order = nearest_order(np.asarray(ours.coef[index]), fit.coef)
@@ -85,10 +85,10 @@ def test_a_compiled_study_compares_plain_with_hierarchical_fits():
         Y = jax.random.poisson(keys[2], jax.numpy.exp(1 + X @ slopes.T))
         fit = assam.solve(X, Y, 1, family="poisson", hierarchical=hierarchical, n_starts=1)
         error = (fit.species_coef if hierarchical else fit.posterior @ fit.coef) - slopes
-        return {"error": (error**2).mean() ** 0.5, "status": fit.status}
+        return {"rmse": (error**2).mean() ** 0.5, "status": fit.status}
 
     grid = {"hierarchical": [False, True], "spread": [0.4]}
     table = study.run(experiment, grid, n_replicates=6, paired="hierarchical", traceable=True)
     assert (table.status == "ok").all()
-    error = table.groupby("hierarchical").error.mean()
+    error = table.groupby("hierarchical").rmse.mean()
     assert error[False] == pytest.approx(0.4, abs=0.08) and error[True] < 0.12
