@@ -159,7 +159,7 @@ class Mixture(NamedTuple):
     def _posterior_sd(self, new: NewSites, species: np.ndarray, root: np.ndarray) -> np.ndarray:
         """The sd of the linear predictor, (n, species), from a root of the covariance of each one's coefficients."""
         columns = np.c_[self.design.require(new), new.X]
-        if (terms := self.design.terms_at(new.basis, new.groups)) is not None:
+        if (terms := self.design.field_model(new.basis, new.groups)) is not None:
             columns = np.c_[columns, terms.basis]
         variance = sum((columns @ part.T) ** 2 for part in np.moveaxis(root, 2, 0))
         unknown = self.unknown_sd(new, species)

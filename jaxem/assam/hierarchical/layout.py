@@ -56,7 +56,7 @@ class Layout:
         """The layout of a survey with this design."""
         basis = None if design.basis is None else np.zeros((0, design.basis.spectrum.shape[1]))
         codes = None if design.groups is None else np.zeros((0, len(design.groups.terms)), int)
-        return cls(design, scale, limits, n_archetypes, design.terms_at(basis, codes))
+        return cls(design, scale, limits, n_archetypes, design.field_model(basis, codes))
 
     @property
     def n_own(self) -> int:

@@ -84,7 +84,7 @@ def lay_out(design: SurveyDesign, weights: np.ndarray | None, new: NewSites) -> 
         weights=cast(None if weights is None or len(weights) == 1 else weights[:, rows] > 0),
     )
     chosen = new.rows(rows)
-    return sites, design.terms_at(chosen.basis, chosen.groups)
+    return sites, design.field_model(chosen.basis, chosen.groups)
 
 
 def simulate(fit: Fit, sites: Sites, terms: Terms | None, generators: Sequence[np.random.Generator]) -> Sites:

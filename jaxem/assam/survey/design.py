@@ -175,7 +175,7 @@ class SurveyDesign(Record):
             groups=None if self.groups is None else self.groups.read(X),
         )
 
-    def terms_at(self, basis: np.ndarray | None, codes: np.ndarray | None) -> Terms | None:
+    def field_model(self, basis: np.ndarray | None, codes: np.ndarray | None) -> Terms | None:
         """The spatial field and random intercepts, at sites with this basis and these levels."""
         columns = []
         spectrum = None

@@ -182,7 +182,7 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
     )
     if not is_built_in(family):
         vars(design)["distribution"] = copy.deepcopy(family)  # its fields need not all be plain values
-    return Survey(family, sites, design, design.terms_at(given.get("coordinates"), codes), idle)
+    return Survey(family, sites, design, design.field_model(given.get("coordinates"), codes), idle)
 
 
 def _read_effects(X: TableLike, value: Any) -> tuple[Table | None, Formula | None]:
