@@ -1,4 +1,4 @@
-"""The benchmarks have an index. Nothing here runs or imports them."""
+"""The benchmarks have an index, and no test depends on them."""
 
 import re
 from pathlib import Path
@@ -26,3 +26,14 @@ def test_every_script_has_its_command():
     ]
     assert "against" in scripts
     assert [name for name in scripts if not re.search(rf"\| `{name}[` ]", ROWS[f"{name}.py"])] == []
+
+
+def imports_bench(source):
+    """Whether any line imports it, in a function or in the text of a script too."""
+    return bool(re.search(r"^\s*(from|import) bench\b", source, re.MULTILINE))
+
+
+def test_no_test_imports_a_benchmark():
+    assert imports_bench((BENCH / "against.py").read_text(encoding="utf-8"))
+    tests = sorted((ROOT / "tests").rglob("*.py"))
+    assert [path.name for path in tests if imports_bench(path.read_text(encoding="utf-8"))] == []
