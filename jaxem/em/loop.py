@@ -40,6 +40,12 @@ def _loop(lane: Lane | TracedLane, start: PyTree) -> Run:
 _jitted_loop = jitted(_loop)
 
 
+@jitted
+def _built_in_loop(lane: Lane, start: PyTree) -> Run:
+    """jaxem's own models close over nothing, so their derivative rule can be kept within `jit`."""
+    return with_tangent(_loop, run_tangent, lane, start)
+
+
 def _run_on_values(lane: Lane, start: PyTree) -> Run:
     arguments = lane.model, lane.data, start, lane.tol, lane.max_iter, lane.accelerate
     if is_jit_disabled():
@@ -62,7 +68,7 @@ def run_to_end(
     if not is_traced((lane, params)):
         return _run_on_values(lane, params)
     if Outline.of((lane, params)).text():
-        return with_tangent(_jitted_loop, run_tangent, lane, params)
+        return _built_in_loop(lane, params)
     traced = Traced.of(_loop, lane, params)  # a user's code may close over arrays
     if traced.consts:
         return with_tangent(_jitted_loop, run_tangent, TracedLane.of(lane, params, traced.shapes[0]), params)

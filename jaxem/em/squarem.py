@@ -43,15 +43,10 @@ def advance(
     movable = jnp.isfinite(cycle.origin) & jnp.isfinite(here) & jnp.isfinite(ahead)
     step = jnp.where(movable, here - cycle.origin, 0)
     bend = jnp.where(movable, ahead - here, 0) - step
-    tiny = jnp.finfo(here.dtype).tiny
+    # The length is ‖step‖ / ‖bend‖, kept between 1 and the cap. In this form it has a derivative where either is 0.
     step_squared = jnp.sum(step**2)
-    bend_squared = jnp.maximum(jnp.sum(bend**2), tiny)
-    # The length is ‖step‖ / ‖bend‖, kept between 1 and the cap. Where it is clipped the division is masked,
-    # since its derivative may overflow.
-    capped = step_squared >= cycle.cap**2 * bend_squared
-    between = (step_squared > bend_squared) & ~capped
-    length = jnp.sqrt(jnp.where(between, step_squared, 1) / jnp.where(between, bend_squared, 1))
-    length = jnp.where(capped, cycle.cap, length)
+    divisor = jnp.maximum(jnp.sum(bend**2), step_squared / cycle.cap**2)
+    length = jnp.sqrt(jnp.maximum(step_squared / (divisor + (divisor == 0).astype(divisor.dtype)), 1))
     extrapolated = restore(jnp.where(movable, cycle.origin + 2 * length * step + length**2 * bend, ahead))
 
     phase = cycle.phase
@@ -62,6 +57,6 @@ def advance(
         phase=jnp.where(failed, ORIGIN, jnp.where(restarts, FIRST, phase + 1)),
         origin=jnp.where(restarts, here, cycle.origin),
         cap=jnp.where(failed, jnp.maximum(cycle.cap / CAP_FACTOR, 1), grown),
-        capped=jnp.where(phase == FIRST, capped | (cycle.cap <= 1), cycle.capped),
+        capped=jnp.where(phase == FIRST, length >= cycle.cap, cycle.capped),
     )
     return following, extrapolated

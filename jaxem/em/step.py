@@ -115,7 +115,7 @@ def iterate(
     objective = objective.astype(state.objective.dtype)
     is_free_of_nan = ~has_nan(state.trial)
     finite = jnp.isfinite(objective) & is_free_of_nan
-    usable = jnp.asarray(model.is_sound(data, point))
+    usable = model.is_sound(data, point)
     sound = finite & usable
 
     # Keep or reject it. A plain EM step is kept unless it lowers the objective by more than rounding explains.

@@ -80,10 +80,9 @@ class Outline(NamedTuple):
 
         That code can change behind the same object, through a global, an attribute or a redefined method.
         """
-        if any(map(is_patched, _models_in(self.structure))):
-            return None
         try:
-            return " ".join(_words((self.structure, self.leaves)))
+            structure, models = _describe(self.structure)
+            return None if any(map(is_patched, models)) else " ".join([structure, *_words(self.leaves)])
         except _Foreign:
             return None
 
@@ -94,16 +93,15 @@ def _array_word(shape: tuple[int, ...], dtype: DTypeLike, weak_type: bool) -> st
 
 
 @functools.lru_cache(_REMEMBERED)
-def _structure_words(structure: PyTreeDef) -> str:
-    return " ".join(_words((structure.node_data(), structure.children())))
-
-
-@functools.lru_cache(_REMEMBERED)
-def _models_in(structure: PyTreeDef) -> frozenset[type]:
-    """The classes of the models in a pytree. Users patch their methods, and may do so after a first fit."""
+def _describe(structure: PyTreeDef) -> tuple[str, frozenset[type]]:
+    """A structure's words, and the classes of its models, whose methods a user may patch even after a first fit."""
     node = structure.node_data()
-    own = {node[0]} if node and hasattr(node[0], "e_step") else set()
-    return frozenset(own.union(*map(_models_in, structure.children())))
+    words = list(_words(node))
+    models = {node[0]} if node and hasattr(node[0], "e_step") else set()
+    for child_words, child_models in map(_describe, structure.children()):
+        words.append(f"[{child_words}]")
+        models |= child_models
+    return " ".join(words), frozenset(models)
 
 
 def _is_trusted(code: type | FunctionType) -> bool:
@@ -122,7 +120,7 @@ def _words(value: Any) -> Iterator[str]:
     elif isinstance(value, jax.ShapeDtypeStruct):
         yield _array_word(value.shape, value.dtype, value.weak_type)
     elif isinstance(value, jax.tree_util.PyTreeDef):
-        yield _structure_words(value)
+        yield _describe(value)[0]
     elif inspect.isclass(value) or inspect.isfunction(value):
         if not _is_trusted(value):
             raise _Foreign

@@ -1,7 +1,8 @@
 """A function's equations, and their hash. Only they show when a user's function has changed behind its name."""
 
+import functools
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -128,25 +129,32 @@ def parts(value: Any, has_rules: bool = False) -> Iterator[Any]:
         yield value
 
 
+@functools.lru_cache(1024)  # a program has thousands of variables, of a few types
+def _type_word(aval: Hashable) -> str:
+    return str(aval)
+
+
 def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
     numbers: dict[core.Var, int] = {}
 
     def atoms(variables: Sequence[Any]) -> Iterator[Any]:
         yield f"({len(variables)}"
         for atom in variables:
-            yield str(atom.aval)
+            yield _type_word(atom.aval)
             if isinstance(atom, core.Literal):
                 yield from parts(atom.val)
             else:
                 yield str(numbers.setdefault(atom, len(numbers)))
 
     yield from atoms([*jaxpr.constvars, *jaxpr.invars])
+    context = None
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         yield name
-        yield repr(
-            equation.ctx
-        )  # settings, such as `threefry_partitionable`, that act only when it is compiled
+        # Its context holds settings, such as `threefry_partitionable`, that act only when it is compiled.
+        if equation.ctx is not context:
+            context = equation.ctx
+            yield repr(context)
         yield from atoms([*equation.invars, *equation.outvars])
         yield from parts(sorted(equation.params.items()), name in _WITH_RULES)
     yield from atoms(jaxpr.outvars)
