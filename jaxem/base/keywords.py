@@ -1,4 +1,4 @@
-"""Answer a mistyped option with the nearest right name, before the call can reach an internal function."""
+"""What every public function does first. Above all, it answers a mistyped option with the nearest right name."""
 
 import functools
 import inspect
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from jaxem.base import patches
+from jaxem.base.devices import refuse_fork
 from jaxem.base.messages import suggestion
 from jaxem.base.settings import without_debugging
 
@@ -13,6 +14,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # The packages whose calls honour `jax.disable_jit` and `jax.debug_nans`. The others use NaN and infinity as data.
 _RUN_USERS_CODE = ("jaxem.em", "jaxem.study")
+# The packages whose calls may reach JAX before they ask for a device, which is where a forked process is refused.
+_USE_JAX_AT_ONCE = ("jaxem.em", "jaxem.ash", "jaxem.assam", "jaxem.classic", "jaxem.mrash")
 
 
 def keyword_names(function: Callable[..., Any]) -> list[str] | None:
@@ -43,13 +46,16 @@ def check_keywords(caller: str, keywords: Iterable[str], known: list[str] | None
 
 
 def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, refusing the keywords that it does not know. A built-in model's also ignores JAX's debugging."""
+    """`function`, refusing unknown keywords and a forked process. A built-in model's ignores JAX's debugging."""
     known = keyword_names(function)
     runs_users_code = function.__module__.startswith(_RUN_USERS_CODE)
+    uses_jax = function.__module__.startswith(_USE_JAX_AT_ONCE)
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
         check_keywords(function.__name__, keywords, known)
+        if uses_jax:
+            refuse_fork()
         if runs_users_code:
             return function(*args, **keywords)
         with without_debugging():

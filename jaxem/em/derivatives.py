@@ -44,9 +44,13 @@ def run_tangent(
     start_values, start_values_dot, rebuild_start = varied_leaves(start, start_dot)
     inputs_dot = values_dot, start_values_dot
 
-    linearised = Linearised(
-        lambda params, values: rebuild_lane(values).smooth_step(params), state.params, values
-    )
+    def next_params(params: PyTree, values: list[Array]) -> PyTree:
+        return rebuild_lane(values).smooth_step(params)[0]
+
+    def objective_at(floats: PyTree, values: list[Array]) -> Array:
+        return rebuild_lane(values).smooth_step(eqx.combine(floats, state.params))[1]
+
+    linearised = Linearised(next_params, state.params, values)
     has_settled = without_derivative(lane).has_settled(without_derivative(state))
     at_rest = (state.status == int(Status.CONVERGED)) | ((state.status == int(Status.MAX_ITER)) & has_settled)
     is_implicit = at_rest & linearised.is_finite & linearised.holds_start(start)
@@ -57,7 +61,11 @@ def run_tangent(
         (start_values,),
         (start_values_dot,),
     )
-    params_dot, objective_dot = linearised.tangent(*only_if(is_implicit, (values_dot, whole_start_dot)))
+    implicit_values_dot = only_if(is_implicit, values_dot)
+    params_dot = linearised.tangent(implicit_values_dot, only_if(is_implicit, whole_start_dot))
+    _, objective_dot = jax.jvp(
+        objective_at, (_floats(linearised.point), values), (params_dot, implicit_values_dot)
+    )
     packed_dot = _floats(Packed.of(eqx.combine(params_dot, state.params)))
     end_dot = only_if(is_implicit, (packed_dot, packed_dot, objective_dot.astype(state.objective.dtype)))
     trace_dot = jnp.zeros(lane.max_iter, state.objective.dtype)

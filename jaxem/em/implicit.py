@@ -20,12 +20,12 @@ from jaxem.em.runtime.outline import Outline
 from jaxem.em.runtime.tracing import Equations
 from jaxem.em.tangents import nan_unless, only_if, uneven, varied_leaves, with_tangent, without_derivative
 
-# From a point and the arguments to the next point, and to any values at the point whose derivatives are wanted too.
-Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+# From a point and the arguments to the next point.
+Step = Callable[[PyTree, PyTree], PyTree]
 
 
 def fixed_point(
-    step: Callable[[PyTree, PyTree], PyTree],
+    step: Step,
     point: PyTree,
     args: PyTree,
     converged: Bool[ArrayLike, ""] = True,
@@ -57,13 +57,13 @@ def _point_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...], point: P
     _, problem, converged = primals
     values, values_dot, rebuild = varied_leaves(problem, tangents[1])
 
-    def step(point: PyTree, values: list[Array]) -> tuple[PyTree, None]:
+    def step(point: PyTree, values: list[Array]) -> PyTree:
         function, args = rebuild(values)
-        return function(point, args), None
+        return function(point, args)
 
     linearised = Linearised(step, point, values)
     defined = converged & linearised.is_finite
-    point_dot, _ = only_if(defined, linearised.tangent(only_if(defined, values_dot)))
+    point_dot = only_if(defined, linearised.tangent(only_if(defined, values_dot)))
     return nan_unless(defined, point_dot, values_dot)
 
 
@@ -71,6 +71,7 @@ class Linearised:
     """A step's derivatives at its fixed point.
 
     Attributes:
+        point: The fixed point, with any weight of 0 moved just off that boundary.
         is_finite: Whether the step has finite derivatives there.
     """
 
@@ -78,11 +79,11 @@ class Linearised:
         floats, others = eqx.partition(point, eqx.is_inexact_array)
         self._point, self._unravel = ravel_pytree(floats)
 
-        def flat_step(x: Array, args: list[Array]) -> tuple[Array, PyTree]:
-            following, values = step(eqx.combine(self._unravel(x), others), args)
-            return self._ravel(following), values
+        def flat_step(x: Array, args: list[Array]) -> Array:
+            return self._ravel(step(eqx.combine(self._unravel(x), others), args))
 
-        x, self._can_transpose = _off_boundary(lambda x: flat_step(x, args)[0], self._point)
+        x, self._can_transpose = _off_boundary(lambda x: flat_step(x, args), self._point)
+        self.point = eqx.combine(self._unravel(x), others)
         _, self._along_point = jax.linearize(lambda x: flat_step(x, args), x)
         _, self._along_args = jax.linearize(lambda args: flat_step(x, args), args)
 
@@ -92,7 +93,7 @@ class Linearised:
         nudge = jnp.where(self._movable, uneven(x) * jnp.maximum(jnp.abs(x), _negligible(x)), 0)
         args_nudge = [jnp.where(jnp.isfinite(leaf), -uneven(leaf) * leaf, 0) for leaf in args]
         nudge, args_nudge = without_derivative((nudge, args_nudge))
-        response = without_derivative(self._along_point(nudge)[0] + self._along_args(args_nudge)[0])
+        response = without_derivative(self._along_point(nudge) + self._along_args(args_nudge))
         self._unchanged = self._movable & (response == nudge)
         self._solved = self._movable & ~self._unchanged
         self.is_finite = jnp.all(jnp.isfinite(response) | ~self._solved)
@@ -119,20 +120,19 @@ class Linearised:
         close = jnp.isclose(self._point, self._ravel(start), jnp.finfo(self._point.dtype).eps ** 0.5, atol=0)
         return jnp.all(close | ~self._unchanged)
 
-    def tangent(self, args_dot: list[Array], start_dot: PyTree = None) -> tuple[PyTree, PyTree]:
-        """The tangents of the point and of the step's other values. Unchanged entries take theirs from `start_dot`."""
-        pushed, values_dot = self._along_args(args_dot)
+    def tangent(self, args_dot: list[Array], start_dot: PyTree = None) -> PyTree:
+        """The point's tangent. Unchanged entries take theirs from `start_dot`."""
+        pushed = self._along_args(args_dot)
         kept = jnp.zeros_like(pushed) if start_dot is None else self._ravel(start_dot)
         target = jnp.where(self._solved, pushed, jnp.where(self._unchanged, kept, 0))
 
         def i_minus_j(scaled: Array) -> Array:
-            following, _ = self._along_point(jnp.where(self._movable, scaled * self._units, 0))
+            following = self._along_point(jnp.where(self._movable, scaled * self._units, 0))
             return scaled - jnp.where(self._solved, following, 0) / self._units
 
         transposed = gmres if self._can_transpose else None
         x_dot = self._units * jax.lax.custom_linear_solve(i_minus_j, target / self._units, gmres, transposed)
-        x_dot = jnp.where(self._movable, x_dot, 0)
-        return self._unravel(x_dot), jax.tree.map(jnp.add, values_dot, self._along_point(x_dot)[1])
+        return self._unravel(jnp.where(self._movable, x_dot, 0))
 
 
 def _negligible(like: Array) -> float:

@@ -43,6 +43,14 @@ def test_each_lane_gets_the_derivative_of_how_it_ended():
         np.testing.assert_allclose(by_start, [[0, np.nan], [1 / 16, 1.5], [np.nan, np.nan]])
 
 
+def test_a_run_has_second_derivatives():
+    def end(data, tol):
+        return em.run(Halving(), data**3, 0.0, tol=tol, max_iter=4).params
+
+    curvature = jax.jit(jax.hessian(end))
+    np.testing.assert_allclose([curvature(1.0, 2.0), curvature(1.0, 0.0)], [6, 6 * 15 / 16])
+
+
 def test_a_failed_start_does_not_spoil_the_gradient_of_the_best():
     def best(data):
         result = em.restarts(Halving(), data, n_starts=3, init=-2.0)

@@ -13,7 +13,7 @@ import threadpoolctl
 from jaxem import em
 from jaxem.base.blas import blas_threads_for
 from jaxem.base.numerics import as_key
-from jaxem.classic import linkage
+from jaxem.classic import random_effects
 from jaxem.em.runtime import host
 from jaxem.em.runtime.compiling import compiled
 from jaxem.em.runtime.stream import in_order
@@ -90,7 +90,11 @@ def test_blas_has_one_thread_until_the_last_small_matrix_is_done():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize(
-    "fit", [lambda: linkage.fit([125, 18, 20, 34]), lambda: em.restarts(TwoPoissons(), DATA, n_starts=2)]
+    "fit",
+    [
+        lambda: random_effects.fit(np.arange(9) % 3, np.arange(9.0) ** 2),
+        lambda: em.restarts(TwoPoissons(), DATA, n_starts=2),
+    ],
 )
 def test_a_forked_child_is_refused_and_its_parent_is_not(fit):
     jax.devices()
