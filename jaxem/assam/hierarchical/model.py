@@ -121,7 +121,7 @@ class Model(DeclaredModel):
 
     @full_precision
     def smooth_step(self, data: Data, params: Params) -> tuple[Params, Float[Array, ""]]:
-        """A Newton step that is never taken back."""
+        """A Newton step that is never taken back. Only the prior has a derivative, and none of the record."""
         stats, objective = self.e_step(data, params)
         stepped = Params(params.prior, params.prior, stats, params.damping, params.decrement)
         return without_derivative(stepped)._replace(

@@ -19,6 +19,7 @@ from jaxem.assam.hierarchical.layout import Layout, lay_out
 from jaxem.assam.hierarchical.model import FROM_AFAR, FROM_NEAR, Model, Params
 from jaxem.assam.hierarchical.prior import Data, Prior, Starts
 from jaxem.assam.search.arguments import Choices
+from jaxem.assam.search.lanes import FEW_LANES
 from jaxem.assam.search.optima import Given, distinct
 from jaxem.assam.search.sizes import Sizes, arrange
 from jaxem.assam.survey.reading import Survey
@@ -94,12 +95,13 @@ def run_batch(
     options: RunOptions,
     driver: Callable[..., Result] = run_lanes,
 ) -> Result:
-    """Run the lanes that `describe` makes, in batches as wide as the model's workspace allows."""
+    """Run the lanes that `describe` makes, in batches as wide as suit the device, like those of a plain fit."""
 
     def make(lanes: np.ndarray) -> PyTree:
         return stack(describe(int(lane)) for lane in lanes)
 
-    return driver(job, Inputs(n_lanes, make), options.but(accelerate=False))
+    width = 1 if n_lanes <= FEW_LANES else None  # only a CPU heeds it
+    return driver(job, Inputs(n_lanes, make), options.but(accelerate=False), width=width)
 
 
 def search(surveys: Sequence[Survey], inits: Sequence[str | Given], choices: Choices) -> list[Searched]:
