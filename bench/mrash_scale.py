@@ -37,7 +37,7 @@ def time_lanes(count: str, cores: str) -> dict[str, float]:
     import jax
 
     from jaxem import mrash
-    from jaxem.mrash.coordinate.lasso import PATH_LENGTH
+    from jaxem.mrash.methods.lasso import PATH_LENGTH
 
     X, Y = regressions.genotypes()
     lanes = int(count)

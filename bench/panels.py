@@ -107,7 +107,7 @@ def show_sweeps() -> None:
     """The difference between runs of 5 and 25 sweeps, which leaves out the reading of R and the start."""
     from jaxem.mrash import starts
     from jaxem.mrash.panel.batch import BlockBatch
-    from jaxem.mrash.panel.statistics import read_statistics
+    from jaxem.mrash.inputs.statistics import read_statistics
     from jaxem.mrash.settings import check_settings
 
     settings = check_settings(sigma2=1, tol=0)

@@ -22,11 +22,8 @@ KEYS = 2
 # Runs of `STEPS` steps that a model may take to reach its fixed point.
 MOST_RUNS = 1000
 # A line search tries points that may be lower. Every other model's steps are monotone.
-MAY_DIP = {"mrash gradient"}
+MAY_DIP = {"mrash gradient", "mrash polygenic, gradient"}
 NOT_YET_DIFFERENTIABLE = {
-    "mrash",
-    "mrash weighted, parallel sweep",
-    "mrash gradient",
     "assam_scad_within_bounds",  # in its bounds; assam/test_derivatives.py checks the rest of its data
 }
 

@@ -41,10 +41,11 @@ ASSAM_LAYERS = [
     {"comparison"},
 ]
 MATHS = [
-    "mrash.coordinate",
-    "mrash.gradient",
-    "mrash.design.data",
-    "mrash.prior",
+    "mrash.methods",
+    "mrash.designs.parts",
+    "mrash.designs.preparing",
+    "mrash.designs.statistics",
+    "mrash.job",
     "assam.quadratic",
     "assam.terms",
     "glm",

@@ -27,9 +27,13 @@ def broken_calls(old, new):
     names = [argument.partition("=")[0] for argument in new]
     required = [argument for argument in new if "=" not in argument and not argument.startswith("*")]
     for position, argument in enumerate(by_position(old)):
+        if argument.startswith("_"):
+            break
         if [argument.partition("=")[0]] != names[: len(by_position(new))][position : position + 1]:
             yield f"{argument} has moved"
     for argument in old:
+        if argument.startswith("_"):  # private, like any name with a leading underscore
+            continue
         is_kept = argument in new or (argument in names and "=" not in argument)
         if not is_kept and not argument.startswith("*"):
             yield f"{argument} is gone or has another default"

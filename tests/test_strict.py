@@ -13,7 +13,7 @@ from jaxem.classic import binomial_mixture, crowd, gaussian_mixture, kmeans, ran
 from jaxem.glm.expansion import dispersion_of
 from jaxem.glm.sites import standardise
 from jaxem.glm.species import fit_species
-from jaxem.mrash.gradient.model import GradientModel
+from jaxem.mrash.methods.gradient.model import GradientModel
 from tests.glm.communities import FAMILIES
 from tests.test_contract import CASES
 

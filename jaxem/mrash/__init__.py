@@ -1,18 +1,19 @@
 """Mr.ASH: empirical Bayes regression with an adaptive shrinkage prior."""
 
 from jaxem.base.keywords import guard_exports
-from jaxem.mrash.coordinate.model import Model
 from jaxem.mrash.cross_validation import CrossValidation, cross_validate
-from jaxem.mrash.design.data import prepare
-from jaxem.mrash.design.operators import Operator
+from jaxem.mrash.designs.operators import Operator
+from jaxem.mrash.designs.preparing import prepare
+from jaxem.mrash.diagnostic import check_z_scores
 from jaxem.mrash.fitting import fit
-from jaxem.mrash.gradient.model import GradientModel
 from jaxem.mrash.many import Failure, fit_many
-from jaxem.mrash.panel.diagnostic import check_z_scores
-from jaxem.mrash.pure import Solution, solve
+from jaxem.mrash.methods.coordinate import Model
+from jaxem.mrash.methods.gradient.model import GradientModel
+from jaxem.mrash.pure import solve, solve_z_scores
 from jaxem.mrash.pure_bootstrap import solve_bootstrap
 from jaxem.mrash.resampling import Bootstrap, bootstrap
 from jaxem.mrash.result import Fit
+from jaxem.mrash.solutions import FullSolution, Solution
 from jaxem.mrash.summary_statistics import fit_summary_statistics, fit_z_scores
 from jaxem.mrash.trend.fitting import trend_filter
 from jaxem.mrash.trend.result import TrendFit
@@ -22,6 +23,7 @@ __all__ = [
     "CrossValidation",
     "Failure",
     "Fit",
+    "FullSolution",
     "GradientModel",
     "Model",
     "Operator",
@@ -37,6 +39,7 @@ __all__ = [
     "prepare",
     "solve",
     "solve_bootstrap",
+    "solve_z_scores",
     "trend_filter",
 ]
 guard_exports(globals())

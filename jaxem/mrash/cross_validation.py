@@ -10,16 +10,18 @@ from jaxem.base.keywords import forwards
 from jaxem.base.messages import listed
 from jaxem.base.options import check_choice
 from jaxem.base.status import is_sound, status_names
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend import results
 from jaxem.frontend.folds import read_folds
-from jaxem.mrash.batches import make_batch
-from jaxem.mrash.design.products import linear_predictor
-from jaxem.mrash.lanes.batch import Variation
-from jaxem.mrash.lanes.sample import Sample, check_sample
-from jaxem.mrash.polygenic.kinship import read_kinship
+from jaxem.mrash.arrangements.arrangement import Variation
+from jaxem.mrash.batch import Batch
+from jaxem.mrash.inputs.kinship import read_kinship
+from jaxem.mrash.inputs.products import linear_predictor
+from jaxem.mrash.inputs.sample import Sample, check_sample
+from jaxem.mrash.inputs.starts import check_start
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.settings import Settings, check_settings
-from jaxem.mrash.starts import check_start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,16 +88,16 @@ def _warn_lone_levels(sample: Sample, folds: np.ndarray) -> None:
 
 @forwards(Settings)
 def cross_validate(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: TableLike,
     *,
-    folds: Any = 5,
+    folds: int | ColumnLike = 5,
     init: str = "lasso",
-    kinship: Any = None,
-    covariates: Any = None,
-    sample_weight: Any = None,
-    optimizer: Any = None,
-    key: Any = 0,
+    kinship: TableLike | None = None,
+    covariates: TableLike | None = None,
+    sample_weight: ColumnLike | None = None,
+    optimizer: Optimizer = None,
+    key: KeyLike = 0,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
     **options: Any,
@@ -139,18 +141,23 @@ def cross_validate(
     _warn_lone_levels(sample, codes)
     settings = settings._for_responses(options.get("sigma2"), sample.names.responses)._with_kinship(kinship)
     related = read_kinship(kinship, X, y, len(codes))
-    batch = make_batch(sample, settings, run, key, optimizer, "weights", related)
+    batch = Batch.of_rows(sample, settings, run, key, optimizer, varied="weights", kinship=related)
     lanes = batch.solve(
-        len(labels), check_start(init, batch), lambda k, _: Variation(counts=codes != k[:, None]), "fold"
+        len(labels),
+        check_start(init, batch.arrangement),
+        lambda k, _: Variation(counts=codes != k[:, None]),
+        "fold",
     )
 
-    fields, predictions = lanes.params, np.empty(sample.Y.T.shape)
+    fields = lanes.params
+    predictions = np.empty(sample.Y.T.shape)
     for k in range(len(labels)):
-        rows, coef = codes == k, fields["coef"][k]
+        rows = codes == k
+        coef = fields["coef"][k]
         effects = linear_predictor(
             sample.X[..., rows, :] if sample.is_dense else sample.X,
             coef,
-            batch.settings._fill(batch.column_means),
+            settings._fill(batch.arrangement.column_means),
         )
         effects = effects if sample.is_dense else effects[rows]
         effects += fields["intercept"][k] + sample.covariates[rows] @ fields["covariate_coef"][k].T
@@ -160,7 +167,7 @@ def cross_validate(
     weights = sample.response_weights(slice(None)).T
     squares = np.where(weights > 0, weights * (predictions - sample.Y.T) ** 2, 0)
 
-    def rmse(rows: Any) -> np.ndarray:
+    def rmse(rows: slice | np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):  # a fold in which a response is never observed has no error
             return np.sqrt(squares[rows].sum(axis=0) / weights[rows].sum(axis=0))
 

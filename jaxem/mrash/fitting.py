@@ -1,7 +1,6 @@
 """`mrash.fit`: its checks, its run and its warnings."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,17 +8,19 @@ import numpy as np
 from jaxem.base.messages import listed
 from jaxem.base.options import check_runs
 from jaxem.base.status import Status, is_sound
+from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.em.verdicts import keep_best, warn_unconverged
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend import results
-from jaxem.mrash.batches import make_batch
-from jaxem.mrash.design.resident import keep_in_place
-from jaxem.mrash.lanes.sample import Sample, check_sample
-from jaxem.mrash.lanes.signature import sign
-from jaxem.mrash.polygenic.kinship import read_kinship
+from jaxem.mrash.batch import Batch
+from jaxem.mrash.inputs.kinship import read_kinship
+from jaxem.mrash.inputs.resident import keep_in_place
+from jaxem.mrash.inputs.sample import Sample, check_sample
+from jaxem.mrash.inputs.signature import sign
+from jaxem.mrash.inputs.starts import Init, check_start
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.result import Fit
 from jaxem.mrash.settings import Settings, check_settings
-from jaxem.mrash.starts import Lanes, check_start
 
 # A fixed grid is too narrow when an effect's square is this many times its widest variance: the excess then
 # costs several nats and inflates σ².
@@ -31,28 +32,28 @@ NO_NOISE = 0.999
 
 
 def fit(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: TableLike,
     *,
     method: str = "accelerated",
-    init: Any = "lasso",
+    init: Init = "lasso",
     polygenic: bool = False,
-    kinship: Any = None,
-    covariates: Any = None,
-    sample_weight: Any = None,
+    kinship: TableLike | None = None,
+    covariates: TableLike | None = None,
+    sample_weight: ColumnLike | None = None,
     intercept: bool = True,
     standardize: bool = False,
     missing: str = "raise",
-    grid: Any = None,
-    mixing: Any = None,
-    sigma2: Any = None,
+    grid: ColumnLike | None = None,
+    mixing: ColumnLike | None = None,
+    sigma2: Numbers | None = None,
     sigma2_rule: str = "package",
-    order: Any = "given",
+    order: str | ColumnLike = "given",
     prior: str = "ash",
     form: str = "compound",
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     n_starts: int = 1,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
@@ -92,14 +93,13 @@ def fit(
         sigma2_rule: `"package"` updates σ² as mr.ash.alpha does, and `"paper"` as the paper's algorithm does.
         order: In which order sweeps visit the columns: `"given"`, `"random"` (drawn once), `"lasso"` (as they
             enter its path), or their positions.
-        prior: For the gradient method, `"ash"` or `"point_normal"`.
+        prior: `"ash"`, or `"point_normal"`: a point mass and one normal, whose variance is estimated.
         form: For the gradient method, `"compound"` or `"direct"`.
         optimizer: For the gradient method, an `optax.GradientTransformation`. The default is L-BFGS.
         n_starts: Starts for each response. The first is `init`; the others follow perturbed lasso paths.
         key: An int or a JAX key.
         tol: Stop when an iteration raises the ELBO by less than this. The default suits the method.
-        max_iter: The most sweeps or gradient evaluations. The default is 1000 sweeps or 5000 evaluations,
-            at each τ of a polygenic fit.
+        max_iter: The most sweeps or gradient evaluations. The default is 1000 sweeps or 5000 evaluations.
         progress: Whether long work shows a bar. By default it does in a terminal or notebook.
         memory_budget: Bytes, or a size such as `"2 GB"`. The default is half of the memory.
 
@@ -137,7 +137,7 @@ def fit(
     sample = check_sample(predictors, y, covariates, sample_weight, settings, options.budget)
     settings = settings._for_responses(sigma2, sample.names.responses)._with_kinship(kinship)
     related = read_kinship(kinship, X, y, sample.Y.shape[1])
-    batch = make_batch(sample, settings, options, key, optimizer, kinship=related)
+    batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related)
     result = fit_batch(batch, init, n_starts)
     _warn_few_cases(sample)
     _warn_no_noise(result, sample)
@@ -146,14 +146,15 @@ def fit(
             result, _kinship_names=related.names, _kinship_probe=related.probe(sample.Y)
         )
     return dataclasses.replace(
-        result, _signature=sign(sample, result.column_norms, batch.settings._fill(batch.column_means))
+        result, _signature=sign(sample, result.column_norms, settings._fill(result.column_means))
     )
 
 
-def fit_batch(batch: Lanes, init: Any, n_starts: int) -> Fit:
+def fit_batch(batch: Batch, init: Init, n_starts: int) -> Fit:
     """Run a batch's starts, keep each response's best, and warn."""
-    sample = batch.sample
-    lanes = batch.solve(n_starts, check_start(init, batch))
+    arrangement = batch.arrangement
+    sample = arrangement.sample
+    lanes = batch.solve(n_starts, check_start(init, arrangement))
     if np.all(lanes.status == Status.DEGENERATE):
         raise ValueError(
             "Nothing is left to fit: y, or every column of X, is constant or fully explained by the covariates. "
@@ -166,11 +167,11 @@ def fit_batch(batch: Lanes, init: Any, n_starts: int) -> Fit:
             {"background_pve": none, "background_variance": none, **best.params, "elbo": best.objective}
         ),
         **results.run_fields(best),
-        column_means=batch.column_means,
+        column_means=arrangement.column_means,
         feature_names=sample.names.features,
         response_names=sample.names.responses,
         covariate_names=sample.names.covariates,
-        settings=batch.settings,
+        settings=arrangement.settings,
         _coding=None if sample.coding is None else sample.coding._asdict(),
         from_zero=isinstance(init, str) and init == "zero",
     )
@@ -188,13 +189,16 @@ def _warn_few_cases(sample: Sample) -> None:
     )
     low, high = (end[:, None] == sample.Y for end in ends)
     cases = np.minimum(np.sum(weights * low, axis=1), np.sum(weights * high, axis=1))
-    totals, two_valued = weights.sum(axis=1), np.all(low | high | (weights == 0), axis=1)
+    totals = weights.sum(axis=1)
+    two_valued = np.all(low | high | (weights == 0), axis=1)
     if (few := np.flatnonzero(two_valued & (cases < FEW_CASES * totals))).size:
         names = few.tolist() if sample.names.responses is None else [sample.names.responses[r] for r in few]
         r = few[np.argmin(cases[few] / totals[few])]
+        subject = f"y, in the responses {listed(names)}," if sample.batched else "y"
+        fewest = f"as few as {cases[r]:g}" if len(few) > 1 else f"{cases[r]:g}"
         warn(
-            f"y{f', in the responses {listed(names)},' * sample.batched} takes only two values and has few cases "
-            f"({'as few as ' * (len(few) > 1)}{cases[r]:g} of {totals[r]:g}). Its noise is far from normal, so lfsr "
+            f"{subject} takes only two values and has few cases "
+            f"({fewest} of {totals[r]:g}). Its noise is far from normal, so lfsr "
             "and pip are not calibrated, and rare variants give false hits. Drop the rare variants, or confirm "
             "hits with a logistic model.",
             DataWarning,
@@ -224,8 +228,9 @@ def _warn_narrow_grid(fit: Fit) -> None:
     narrow = np.flatnonzero((needed > TOO_NARROW * fit.grid[..., -1]) & is_sound(np.asarray(fit.status)))
     if narrow.size:
         names = narrow.tolist() if fit.response_names is None else [fit.response_names[r] for r in narrow]
+        where = f" for the responses {listed(names)}" if fit.is_batch else ""
         warn(
-            f"The grid is too narrow{f' for the responses {listed(names)}' * fit.is_batch}: the largest effect "
+            f"The grid is too narrow{where}: the largest effect "
             f"needs a variance near {np.ravel(needed)[narrow].max():.3g} or more, so it is shrunk and sigma2 is "
             'too large. Pass a wider grid, or use the default grid with method="accelerated", which stretches it.',
             DataWarning,

@@ -21,7 +21,8 @@ from jaxem.mrash.result import Fit
 from jaxem.mrash.settings import Settings, check_settings
 
 # An accelerator takes up to this many problems as one batch, or as many as have this many cells of X.
-GROUP_PROBLEMS, GROUP_CELLS = 64, 2**25
+GROUP_PROBLEMS = 64
+GROUP_CELLS = 2**25
 _PER_PROBLEM = [
     name for name in keyword_names(fit) or () if name not in ("X", "y", "progress", "memory_budget")
 ]
@@ -98,15 +99,13 @@ def fit_many(
         or isinstance(problems, Mapping | str)
         or hasattr(problems, "shape")
     ):
+        remedy = " Pass its .values()." if isinstance(problems, Mapping) else ""
         raise TypeError(
-            f"problems must be a list or a generator of pairs (X, y); got {type(problems).__name__}."
-            + " Pass its .values()." * isinstance(problems, Mapping)
+            f"problems must be a list or a generator of pairs (X, y); got {type(problems).__name__}.{remedy}"
         )
     check_settings(**{f.name: options[f.name] for f in dataclasses.fields(Settings) if f.name in options})
-    devices, bar = (
-        stream.workers(),
-        Progress(len(problems) if isinstance(problems, Sized) else None, progress, "fit"),
-    )
+    devices = stream.workers()
+    bar = Progress(len(problems) if isinstance(problems, Sized) else None, progress, "fit")
     sharing = len(devices) if on_cpu() else 1  # accelerators have their own memory
     shared = {
         **options,
@@ -131,18 +130,22 @@ def fit_many(
 
 def _grouped(problems: Iterator[Any]) -> Iterator[list[Any]]:
     """Runs of problems. If reading one raises, those before it come first."""
-    group, cells = [], 0
+    group = []
+    cells = 0
     try:
         for problem in problems:
             group.append(problem)
             cells += math.prod(getattr(problem[1], "shape", ()))
             if len(group) == GROUP_PROBLEMS or cells >= GROUP_CELLS:
                 yield group
-                group, cells = [], 0
+                group = []
+                cells = 0
     except Exception:
-        yield from [group] * bool(group)
+        if group:
+            yield group
         raise
-    yield from [group] * bool(group)
+    if group:
+        yield group
 
 
 def _without_frames(error: Exception) -> Exception:
@@ -164,9 +167,9 @@ def _read(problems: Iterable[Any], ahead: bool) -> Iterator[tuple[int, Any, Any,
     for position, item in enumerate(problems):
         size = len(item) if isinstance(item, tuple | list) else None
         if size != 2 and not (size == 3 and isinstance(item[2], Mapping)):
+            found = f"{type(item).__name__} of {size}" if size else type(item).__name__
             raise TypeError(
-                f"Item {position} of problems must be (X, y), or (X, y, dict of arguments); it is a "
-                f"{type(item).__name__}{f' of {size}' * bool(size)}."
+                f"Item {position} of problems must be (X, y), or (X, y, dict of arguments); it is a {found}."
             )
         own = item[2] if size == 3 else {}
         check_keywords(f"For problem {position}, fit", own, _PER_PROBLEM)

@@ -1,50 +1,115 @@
 """A whole Mr.ASH fit as one pure function, for use inside `jit`, `vmap` and simulation studies."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxem.base.numerics import as_key, full_precision
-from jaxem.base.options import check_choice, check_runs
-from jaxem.base.status import Status
+from jaxem.base.options import check_choice, check_flag, check_runs
+from jaxem.base.status import is_sound
+from jaxem.base.types import KeyLike
 from jaxem.em.loop import run_to_end
 from jaxem.em.nesting import map_lanes
+from jaxem.em.result import take
 from jaxem.em.runtime.compiling import jitted
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.verdicts import rank_starts
-from jaxem.mrash.design.data import Data, as_traced_floats, prepare
-from jaxem.mrash.lanes.job import Start, set_out
+from jaxem.mrash.background import PRICE, choose_run
+from jaxem.mrash.designs import panel
+from jaxem.mrash.designs.design import Data, inverse
+from jaxem.mrash.designs.preparing import prepare
+from jaxem.mrash.designs.statistics import TracedStatistics
+from jaxem.mrash.inputs.statistics import as_traced_statistics
+from jaxem.mrash.job import Start, report, set_out
+from jaxem.mrash.methods.variational import Variational
 from jaxem.mrash.settings import check_settings
-from jaxem.mrash.variational import summarise
+from jaxem.mrash.solutions import FullSolution, Solution
 
 
-class Solution(NamedTuple):
-    """The fields of `Fit` of the same names, as JAX arrays."""
+class Solver(eqx.Module):
+    """The checked options of a pure fit."""
 
-    coef: Float[Array, " p"]
-    intercept: Float[Array, ""]
-    mixing: Float[Array, " K"]
-    grid: Float[Array, " K"]
-    sigma2: Float[Array, ""]
-    elbo: Float[Array, ""]
-    posterior_sd: Float[Array, " p"]
-    pip: Float[Array, " p"]
-    lfsr: Float[Array, " p"]
-    n_iter: Int[Array, ""]
-    status: Int[Array, ""]
+    model: Variational
+    start: Start | None
+    key: PRNGKeyArray
+    tol: Float[Array, ""]
+    max_iter: int = eqx.field(static=True)
+    n_starts: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
 
-    @property
-    def converged(self) -> Array:
-        """Whether the run met its tolerance."""
-        return self.status == int(Status.CONVERGED)
+    @classmethod
+    def of(
+        cls,
+        p: int,
+        dtype: jnp.dtype,
+        method: str,
+        init: str | ArrayLike,
+        n_starts: int,
+        key: KeyLike,
+        tol: ArrayLike | None,
+        max_iter: int | None,
+        sigma2: float | None = None,
+    ) -> "Solver":
+        settings = check_settings(method=method, max_iter=max_iter, sigma2=sigma2)
+        tol = settings.tol if tol is None else tol
+        RunOptions(tol, settings.max_iter)  # type: ignore[arg-type]
+        if isinstance(init, str):
+            start = Start() if check_choice("init", init, ("lasso", "zero")) == "zero" else None
+        elif (coef := jnp.asarray(init)).shape == (p,):
+            start = Start(coef.astype(dtype))
+        else:
+            raise ValueError(f"init has the shape {coef.shape} but X has {p} columns.")
+        model = settings.model(dtype, None)
+        return cls(
+            model,
+            start,
+            as_key(key),
+            jnp.asarray(tol, float),
+            settings.max_iter,
+            check_runs("n_starts", n_starts),
+            method,
+        )
 
-    @full_precision
-    def predict(self, X: Float[ArrayLike, "m p"]) -> Float[Array, " m"]:
-        """Predict new rows."""
-        X = jnp.asarray(X)
-        return as_traced_floats(X, jnp.result_type(X, float)) @ self.coef + self.intercept
+    def afresh(self) -> "Solver":
+        """The solver of a replicate: one start, and no given coefficients."""
+        start = self.start if self.start is None or self.start.coef is None else None
+        return dataclasses.replace(self, start=start, n_starts=1)
+
+    def fields(self, data: Data) -> dict[str, Array]:
+        """The estimates of the best start, in the design's own terms."""
+        if self.n_starts == 1:
+            return self._one_start(data, None)
+        ends = map_lanes(lambda number: self._one_start(data, number), self.n_starts)
+        return take(ends, rank_starts(ends["elbo"], ends["status"])[0])
+
+    def _one_start(self, data: Data, number: Array | None) -> dict[str, Array]:
+        if data.design.background is None:
+            return self._run(data, number)
+        ends = jax.lax.map(
+            lambda held: self._run(dataclasses.replace(data, holds_tau=held), number),
+            jnp.array([True, False]),
+        )
+        return take(ends, choose_run(ends["elbo"], ends["status"], PRICE))
+
+    def _run(self, data: Data, number: Array | None) -> dict[str, Array]:
+        params = set_out(self.model, data, self.start, number, self.key)
+        # The sweep that evaluates the start moves it too, so it counts.
+        state, _ = run_to_end(
+            self.model, data, params, self.tol, self.max_iter - 1, self.method == "accelerated"
+        )
+        fields = report(self.model, data, state, self.method == "em")
+        return fields | {"elbo": state.objective, "n_iter": state.n_iter + 1, "status": state.status}
+
+    def starting_from(self, change: Callable[[Array], Array]) -> "Solver":
+        """With any given coefficients changed into the design's."""
+        if self.start is None or self.start.coef is None:
+            return self
+        return dataclasses.replace(self, start=Start(change(jnp.asarray(self.start.coef))))
 
 
 def solve(
@@ -52,16 +117,19 @@ def solve(
     y: Float[ArrayLike, " n"],
     *,
     method: str = "accelerated",
-    init: Any = "lasso",
+    init: str | ArrayLike = "lasso",
+    polygenic: bool = False,
+    covariates: Float[ArrayLike, "n c"] | None = None,
     n_starts: int = 1,
-    key: Any = 0,
+    key: KeyLike = 0,
     standardize: bool = False,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
-) -> Solution:
+) -> Solution | FullSolution:
     """Fit one response inside `jax.jit` or `jax.vmap`. It gives no warning, so check `status`.
 
-    The model and the arguments are those of `fit`; `init` is `"lasso"`, `"zero"` or coefficients.
+    The model and the arguments are those of `fit`; `init` is `"lasso"`, `"zero"` or coefficients. With
+    `polygenic=True` or `covariates`, which must be numbers, the result is a `FullSolution`.
 
     Examples:
         >>> import jax
@@ -78,52 +146,108 @@ def solve(
         Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
-    data = prepare(X, y, standardize=standardize)
-    return solve_data(data, method, init, check_runs("n_starts", n_starts), as_key(key), tol, max_iter)
-
-
-def solve_data(
-    data: Data, method: str, init: Any, n_starts: int, key: Any, tol: Any, max_iter: int | None
-) -> Solution:
-    """`solve`, on prepared data."""
-    settings = check_settings(method=method, max_iter=max_iter)
-    tol = settings.tol if tol is None else tol
-    RunOptions(tol, settings.max_iter)
-    if isinstance(init, str):
-        check_choice("init", init, ("lasso", "zero"))
-    elif jnp.shape(init := jnp.asarray(init)) != data.design.norms.shape:
-        raise ValueError(f"init has the shape {init.shape} but X has {len(data.design.norms)} columns.")
-    model, tol = settings.model(data.y.dtype, None), jnp.asarray(tol, float)
-    return _solve(model, data, init, n_starts, key, tol, settings.max_iter, method)
+    data = prepare(X, y, covariates=covariates, standardize=standardize, polygenic=polygenic)
+    return solve_rows(
+        Solver.of(len(data.design.w), data.dtype, method, init, n_starts, key, tol, max_iter), data
+    )
 
 
 @jitted
 @full_precision
-def _solve(
-    model: Any, data: Data, init: Any, n_starts: int, key: Any, tol: Array, max_iter: int, method: str
-) -> Solution:
-    from_lasso = isinstance(init, str) and init == "lasso"
-    given = None if from_lasso else Start(None if isinstance(init, str) else init)
-    if n_starts == 1:
-        return _run(model, data, set_out(model, data, given, None, key), tol, max_iter, method)
+def solve_rows(solver: Solver, data: Data) -> Solution | FullSolution:
+    """`solve`, on prepared data."""
+    assert data.unshrunk is not None
+    scales = data.unshrunk.scales
+    if scales is None:
+        fields = solver.fields(data)
+    else:
+        fields = solver.starting_from(lambda coef: coef * inverse(scales)).fields(data)
+        fields |= {name: fields[name] * scales for name in ("coef", "posterior_sd", "background_coef")}
+    unshrunk = data.unshrunk.alone - data.unshrunk.per_column @ fields["coef"]
+    fields |= {"intercept": unshrunk[0], "covariate_coef": unshrunk[1:]}
+    if data.design.background is None and len(unshrunk) == 1:
+        return Solution(*(fields[name] for name in Solution._fields))
+    return _full_solution(fields)
 
-    def start(number: Array) -> Solution:
-        return _run(model, data, set_out(model, data, given, number, key), tol, max_iter, method)
 
-    ends = map_lanes(start, n_starts)
-    best = rank_starts(ends.elbo, ends.status)[0]
-    return jax.tree.map(lambda leaf: leaf[best], ends)
+def _full_solution(fields: dict[str, Array]) -> FullSolution:
+    zero = jnp.zeros_like(fields["sigma2"])
+    none = {
+        "background_pve": zero,
+        "background_variance": zero,
+        "background_coef": jnp.zeros_like(fields["coef"]),
+    }
+    return FullSolution(*((none | fields)[name] for name in FullSolution._fields))
 
 
-def _run(model: Any, data: Data, params: Any, tol: Array, max_iter: int, method: str) -> Solution:
-    # The sweep that evaluates the start moves it too, so it counts.
-    state, _ = run_to_end(model, data, params, tol, max_iter - 1, method == "accelerated")
-    outcome = model.outcome(data, state.params, state.stepped)
-    assert data.means is not None
-    return Solution(
-        **summarise(data, outcome, state.stepped if method == "em" else outcome),
-        intercept=data.means[1] - data.means[0] @ outcome.coef,
-        elbo=state.objective,
-        n_iter=state.n_iter + 1,
-        status=state.status,
+def solve_z_scores(
+    z: Float[ArrayLike, " p"],
+    R: Float[ArrayLike, "p p"] | Sequence[ArrayLike],
+    n: ArrayLike,
+    *,
+    panel_size: ArrayLike | None = None,
+    method: str = "accelerated",
+    init: str | ArrayLike = "lasso",
+    polygenic: bool = False,
+    n_starts: int = 1,
+    key: KeyLike = 0,
+    tol: ArrayLike | None = None,
+    max_iter: int | None = None,
+) -> FullSolution:
+    """`fit_z_scores` for one response, inside `jax.jit` or `jax.vmap`. It checks shapes but not values.
+
+    The model and the arguments are those of `fit_z_scores` and `solve`. `z` and `n` are given whole, not as lists.
+    Each block of R adds to the compiled program, so fit a genome with `fit_z_scores`.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> from jaxem import mrash
+        >>> R = 0.95 ** abs(np.arange(50) - np.arange(50)[:, None])
+        >>> solve = jax.vmap(lambda z: mrash.solve_z_scores(z, R, n=10_000, panel_size=500))
+        >>> print(np.round(solve(np.stack([12 * R[20], -8 * R[20]])).coef[:, 20].tolist(), 2))
+        [ 0.12 -0.08]
+
+    References:
+        Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
+        regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
+    """
+    z, blocks, n, panel_size = as_traced_statistics(z, R, n, panel_size)
+    solver = Solver.of(
+        len(z), z.dtype, method, init, n_starts, key, tol, max_iter, 1 if len(blocks) > 1 else None
     )
+    return _solve_blocks(solver, z, blocks, n, panel_size, check_flag("polygenic", polygenic))
+
+
+@jitted
+@full_precision
+def _solve_blocks(
+    solver: Solver, z: Array, blocks: list[Array], n: Array, panel_size: Array | None, polygenic: bool
+) -> FullSolution:
+    statistics = TracedStatistics.of(z, blocks, n, panel_size, polygenic)
+    solver = solver.starting_from(statistics.spread)
+
+    def fit(people: Array) -> dict[str, Array]:
+        data = statistics.data(people)
+        fields = solver.fields(data)
+        if data.omits_constant:
+            fields["elbo"] -= (data.design.dof * math.log(2 * math.pi) + data.leftover) / 2
+        return fields
+
+    def revise(people: Array, _: None) -> tuple[Array, dict[str, Array]]:
+        assert panel_size is not None
+        fields = fit(people)
+        shares = jnp.where(is_sound(fields["status"]), statistics.block_sums(fields["block_variances"]), 0)
+        revised = panel.effective_people(
+            statistics.n, jnp.maximum(statistics.largest_shares(), shares), panel_size
+        )
+        return jnp.where(panel.has_moved(people, revised), revised, people), fields
+
+    if panel_size is None:
+        fields = fit(statistics.n)
+    else:
+        people = panel.effective_people(statistics.n, statistics.largest_shares(), panel_size)
+        fields = take(jax.lax.scan(revise, people, length=1 + panel.REVISIONS)[1], -1)
+    for name in fields.keys() & {"coef", "posterior_sd", "pip", "lfsr", "background_coef"}:
+        fields[name] = fields[name][statistics.positions]
+    return _full_solution(fields | {"intercept": jnp.zeros_like(fields["sigma2"])})

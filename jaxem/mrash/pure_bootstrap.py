@@ -1,37 +1,40 @@
 """Mr.ASH's bootstraps as one pure function, for use inside `jit`, `vmap` and simulation studies."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxem.base.numerics import as_key, full_precision
-from jaxem.base.options import check_choice, check_runs
+from jaxem.base.numerics import full_precision
+from jaxem.base.options import check_choice, check_flag, check_runs
+from jaxem.base.types import KeyLike
 from jaxem.em.nesting import map_lanes
 from jaxem.em.resampling import Replicates, resample_rows
 from jaxem.em.runtime.compiling import jitted
 from jaxem.errors import DataWarning, warn
-from jaxem.mrash.design.data import Data, inverse, prepare
-from jaxem.mrash.pure import Solution, solve, solve_data
+from jaxem.mrash.designs.design import inverse, root
+from jaxem.mrash.designs.preparing import Preparation, as_arrays, prepare_columns
+from jaxem.mrash.pure import Solver, solve_rows
 from jaxem.mrash.resampling import PAIRS_COLUMNS_PER_ROW
+from jaxem.mrash.solutions import FullSolution, Solution
 
 
 def solve_bootstrap(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],
     *,
-    key: Any,
+    key: KeyLike,
     n_boot: int = 200,
     resample: str = "residual",
     method: str = "accelerated",
-    init: Any = "lasso",
+    init: str | ArrayLike = "lasso",
+    polygenic: bool = False,
+    covariates: Float[ArrayLike, "n c"] | None = None,
     n_starts: int = 1,
     standardize: bool = False,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_iter: int | None = None,
     memory_budget: float | str | None = None,
-) -> tuple[Solution, Replicates]:
+) -> tuple[Solution | FullSolution, Replicates]:
     """`solve`, and the bootstrap of its solution, with no host call. Check `status` and `n_failed`.
 
     As in `bootstrap`, each replicate starts afresh, from one lasso path or from zero. The arguments that are not
@@ -48,55 +51,73 @@ def solve_bootstrap(
     Returns:
         The solution, and replicates whose `params` is a dict of its estimates, as in `boot.interval("coef")`.
     """
-    n_boot, resample = check_runs("n_boot", n_boot), check_choice("resample", resample, ("residual", "pairs"))
-    X, y, key = jnp.asarray(X), jnp.asarray(y), as_key(key)
-    options = {"method": method, "standardize": standardize, "max_iter": max_iter}
-    fit = solve(X, y, init=init, n_starts=n_starts, key=key, tol=tol, **options)
-    if resample == "pairs" and X.shape[1] >= PAIRS_COLUMNS_PER_ROW * len(X):
+    n_boot = check_runs("n_boot", n_boot)
+    resample = check_choice("resample", resample, ("residual", "pairs"))
+    X, y, covariates, _ = as_arrays(X, y, covariates, None)
+    n, p = X.shape
+    solver = Solver.of(p, X.dtype, method, init, n_starts, key, tol, max_iter)
+    columns = p if covariates is None else p + covariates.size // n
+    if resample == "pairs" and columns >= PAIRS_COLUMNS_PER_ROW * n:
         warn(
-            f"With {X.shape[1]} columns and {len(X)} rows, a pairs bootstrap repeats rows that the model then fits "
+            f"With {columns} columns and {n} rows, a pairs bootstrap repeats rows that the model then fits "
             'too closely, so sigma2 and the intervals are wrong. Use resample="residual".',
             DataWarning,
         )
-    init, tol = init if isinstance(init, str) else "lasso", None if tol is None else jnp.asarray(tol, float)
-    ends = _replicate(
-        X, y, fit, key, n_boot, resample, memory_budget, init=init, tol=tol, **options
-    )._asdict()
+    options = {"intercept": True, "standardize": standardize, "polygenic": check_flag("polygenic", polygenic)}
+    fit, replicates = _bootstrap(solver, X, y, covariates, options, n_boot, resample, memory_budget)
+    ends = replicates._asdict()
     objective, n_iter, status = (ends.pop(name) for name in ("elbo", "n_iter", "status"))
     return fit, Replicates(ends, objective, n_iter, status)
 
 
 @jitted
 @full_precision
-def _replicate(
+def _bootstrap(
+    solver: Solver,
     X: Array,
     y: Array,
-    fit: Solution,
-    key: Any,
+    covariates: Array | None,
+    options: dict[str, bool],
     n_boot: int,
     resample: str,
     memory_budget: float | str | None,
-    standardize: bool,
-    **options: Any,
-) -> Solution:
-    data, n = prepare(X, y, standardize=standardize), len(X)
-    assert data.means is not None
-    (x_means, y_mean), fitted = data.means, data.design.matrix.matvec(fit.coef)
+) -> tuple[Solution | FullSolution, Solution | FullSolution]:
+    n = len(X)
+    preparation = prepare_columns(X, covariates, None, **options)
+    fit = solve_rows(solver, preparation.data(y))
+    fitted = fit.predict(X, covariates=covariates) if isinstance(fit, FullSolution) else fit.predict(X)
     # A fit's own residuals are too small, most of all when p > n, so they are rescaled to its σ².
-    residuals = data.y - fitted
-    residuals *= jnp.sqrt(fit.sigma2 * inverse(jnp.mean(residuals**2)))
+    residuals = y - fitted
+    residuals *= root(fit.sigma2 * inverse(jnp.mean(residuals**2)))
 
-    def replicate(number: Array) -> Solution:
-        own_key = jax.random.fold_in(key, number)
+    def replicate(number: Array) -> Solution | FullSolution:
+        key = jax.random.fold_in(solver.key, number)
         if resample == "pairs":
-            drawn = prepare(
-                X, y, sample_weight=resample_rows(own_key, n, data.y.dtype), standardize=standardize
-            )
+            data = prepare_columns(X, covariates, resample_rows(key, n, X.dtype), **options).data(y)
         else:
-            noise = residuals[jax.random.randint(own_key, (n,), 0, n, jnp.int32)]
-            drawn = Data.of(
-                data.design, fitted + (noise - noise.mean()), means=(x_means, y_mean + noise.mean())
-            )
-        return solve_data(drawn, n_starts=1, key=None, **options)
+            drawn = fitted + residuals[jax.random.randint(key, (n,), 0, n, jnp.int32)]
+            if options["polygenic"]:
+                drawn += _background_error(preparation, X, fit, jax.random.fold_in(key, 1))
+            data = preparation.data(drawn)
+        return solve_rows(solver.afresh(), data)
 
-    return map_lanes(replicate, n_boot, memory_budget)
+    return fit, map_lanes(replicate, n_boot, memory_budget)
+
+
+def _background_error(
+    preparation: Preparation, X: Array, fit: FullSolution, key: PRNGKeyArray
+) -> Float[Array, " n"]:
+    """A posterior draw of the background less its mean, which alone is too smooth to give a replicate the fit's τ.
+
+    It is distributed as the error made in estimating a draw from the prior (Matheron's rule).
+    """
+    design = preparation.design
+    assert design.background is not None and preparation.scales is not None
+    p = X.shape[1]
+    tau = fit.background_variance / fit.sigma2
+    normals = jax.random.normal(key, (p + len(design.background.eigenvalues),), X.dtype)
+    effects = root(tau) * normals[:p]
+    estimated = design.transposed(
+        tau * design.background.weights(tau) * (design.times(effects) + normals[p:])
+    )
+    return jnp.sqrt(fit.sigma2) * (X @ (preparation.scales * (effects - estimated)))

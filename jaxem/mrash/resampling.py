@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_choice, check_count, check_runs
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend import results
-from jaxem.mrash.batches import make_batch
-from jaxem.mrash.lanes.batch import Batch, Variation
-from jaxem.mrash.lanes.job import Start
-from jaxem.mrash.lanes.sample import Sample
-from jaxem.mrash.polygenic.batch import PolygenicBatch
+from jaxem.mrash.arrangements.arrangement import Variation, Vary
+from jaxem.mrash.arrangements.rotated import RotatedArrangement
+from jaxem.mrash.batch import Batch
+from jaxem.mrash.inputs.same_data import fitted_values, same_kinship, same_sample
+from jaxem.mrash.inputs.sample import Sample
+from jaxem.mrash.job import Start
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.result import Fit
-from jaxem.mrash.same_data import fitted_values, same_kinship, same_sample
 
 # A pairs replicate holds about 63% of the rows, and starts to interpolate well before p reaches that.
 PAIRS_COLUMNS_PER_ROW = 0.5
@@ -67,9 +70,10 @@ def _draws(weights: np.ndarray) -> int:
     return max(round(weights.sum()), np.count_nonzero(weights))
 
 
-def _pairs(sample: Sample, key: Any) -> Callable[[np.ndarray, np.ndarray], Variation]:
+def _pairs(sample: Sample, key: PRNGKeyArray) -> Vary:
     weights = sample.row_weights
-    draws, shares = _draws(weights), weights / weights.sum()
+    draws = _draws(weights)
+    shares = weights / weights.sum()
     per_count = np.divide(1, draws * shares, out=np.zeros_like(shares), where=shares > 0)
 
     def vary(replicates: np.ndarray, responses: np.ndarray) -> Variation:
@@ -82,18 +86,19 @@ def _pairs(sample: Sample, key: Any) -> Callable[[np.ndarray, np.ndarray], Varia
     return vary
 
 
-def _residuals(
-    fit: Fit, batch: Batch | PolygenicBatch, fitted: np.ndarray
-) -> Callable[[np.ndarray, np.ndarray], Variation]:
-    sample, sigma2, key = batch.sample, np.ravel(fit.sigma2), batch.key
+def _residuals(fit: Fit, sample: Sample, y_means: np.ndarray, fitted: np.ndarray, key: PRNGKeyArray) -> Vary:
+    sigma2 = np.ravel(fit.sigma2)
 
     def replicate(b: int, r: int) -> tuple[np.ndarray, float]:
         weights = sample.response_weights(r)
-        rows, y = np.flatnonzero(weights), fitted[r] - batch.y_means[r]
+        rows = np.flatnonzero(weights)
+        y = fitted[r] - y_means[r]
         if rows.size == 0:
             return y, 0.0
-        weights, generator = weights[rows], host_generator(key, b)
-        shares, residuals = weights / weights.sum(), sample.Y[r, rows] - fitted[r, rows]
+        weights = weights[rows]
+        generator = host_generator(key, b)
+        shares = weights / weights.sum()
+        residuals = sample.Y[r, rows] - fitted[r, rows]
         residuals -= shares @ residuals
         # A fit's own residuals are too small, most of all when p > n, so they are rescaled to its σ².
         spread = np.sqrt(shares @ residuals**2)
@@ -123,16 +128,16 @@ def _warn_lost_covariates(spent: np.ndarray, fit: Fit) -> None:
 
 def bootstrap(
     fit: Fit,
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: TableLike,
     *,
     n_boot: int = 200,
     method: str = "residual",
-    kinship: Any = None,
-    covariates: Any = None,
-    sample_weight: Any = None,
-    optimizer: Any = None,
-    key: Any = 0,
+    kinship: TableLike | None = None,
+    covariates: TableLike | None = None,
+    sample_weight: ColumnLike | None = None,
+    optimizer: Optimizer = None,
+    key: KeyLike = 0,
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool | None = None,
@@ -140,60 +145,63 @@ def bootstrap(
 ) -> Bootstrap:
     """Repeat a fit, with its options, on resampled data.
 
-        y* = ŷ + e*,    where e* is drawn with replacement from the residuals, rescaled to the variance σ²
+            y* = ŷ + e*,    where e* is drawn with replacement from the residuals, rescaled to the variance σ²
 
-    `fit` gives the model and its paper.
-    Each replicate starts afresh, so it may choose another of several correlated columns. The intervals show
-    how much the shrunken estimates vary; they do not undo the shrinkage.
+        `fit` gives the model and its paper.
+        Each replicate starts afresh, so it may choose another of several correlated columns. The intervals show
+        how much the shrunken estimates vary; they do not undo the shrinkage.
 
-    Args:
-        fit: The fit to repeat.
-        X: The predictors that it was given. Other data than the fit's are refused.
-        y: Its responses.
-        n_boot: How many replicates.
-        method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values.
-            `"pairs"` resamples rows, which is valid only when p is well below n.
-        kinship: The fit's, if it had one.
-        covariates: Its covariates.
-        sample_weight: Its weights.
-        optimizer: Its optimizer, if it had one.
-        key: An int or a JAX key.
-        tol: As in `fit`. The default is the fit's own.
-        max_iter: Likewise.
-        progress: As in `fit`.
-        memory_budget: As in `fit`.
+        Args:
+            fit: The fit to repeat.
+            X: The predictors that it was given. Other data than the fit's are refused.
+            y: Its responses.
+            n_boot: How many replicates.
+            method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values.
+                `"pairs"` resamples rows, which is valid only when p is well below n.
+            kinship: The fit's, if it had one.
+            covariates: Its covariates.
+            sample_weight: Its weights.
+            optimizer: Its optimizer, if it had one.
+            key: An int or a JAX key.
+            tol: As in `fit`. The default is the fit's own.
+            max_iter: Likewise.
+            progress: As in `fit`.
+            memory_budget: As in `fit`.
 
-    Examples:
-        >>> import numpy as np
-        >>> from jaxem import mrash
-        >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(200, 50))
-        >>> y = X[:, 0] - X[:, 1] + rng.normal(size=200)
-        >>> boot = mrash.bootstrap(mrash.fit(X, y), X, y, n_boot=100)
-        >>> lower, upper = boot.interval("coef")
-        >>> print(f"{lower[0]:.2f} to {upper[0]:.2f}")
-        0.81 to 1.09
+        Examples:
+            >>> import numpy as np
+    from jaxtyping import PRNGKeyArray
+            >>> from jaxem import mrash
+            >>> rng = np.random.default_rng(0)
+            >>> X = rng.normal(size=(200, 50))
+            >>> y = X[:, 0] - X[:, 1] + rng.normal(size=200)
+            >>> boot = mrash.bootstrap(mrash.fit(X, y), X, y, n_boot=100)
+            >>> lower, upper = boot.interval("coef")
+            >>> print(f"{lower[0]:.2f} to {upper[0]:.2f}")
+            0.81 to 1.09
     """
     if not isinstance(fit, Fit):
         raise TypeError(
             f"fit must be a result of mrash.fit, got {type(fit).__name__}. Call bootstrap(fit, X, y)."
         )
-    n_boot, method = check_runs("n_boot", n_boot), check_choice("method", method, ("residual", "pairs"))
+    n_boot = check_runs("n_boot", n_boot)
+    method = check_choice("method", method, ("residual", "pairs"))
     options = fit.settings._run_options(progress, memory_budget)
     options = options if tol is None else options.but(tol=tol)
     options = options if max_iter is None else options.but(max_iter=check_count("max_iter", max_iter))
     sample = same_sample(fit, X, y, covariates, sample_weight, options.budget)
     related = same_kinship(fit, kinship, X, y, sample)
-    batch = make_batch(
-        sample, fit.settings, options, key, optimizer, "weights" if method == "pairs" else "y", related
-    )
+    varied = "weights" if method == "pairs" else "y"
+    batch = Batch.of_rows(sample, fit.settings, options, key, optimizer, varied=varied, kinship=related)
+    arrangement = batch.arrangement
     if method == "residual":
-        vary = _residuals(fit, batch, fitted_values(fit, sample, related))
-        if isinstance(batch, PolygenicBatch):
-            batch.redrawn = np.ravel(fit.background_variance / fit.sigma2), np.ravel(fit.sigma2)
+        vary = _residuals(fit, sample, arrangement.y_means, fitted_values(fit, sample, related), batch.key)
+        if isinstance(arrangement, RotatedArrangement):
+            arrangement.redrawn = np.ravel(fit.background_variance / fit.sigma2), np.ravel(fit.sigma2)
     else:
-        vary, n = _pairs(sample, batch.key), _draws(sample.row_weights)
-        columns = batch.p + sample.covariates.shape[1]
+        vary = _pairs(sample, batch.key)
+        n = _draws(sample.row_weights)
+        columns = arrangement.p + sample.covariates.shape[1]
         if related is not None or columns >= PAIRS_COLUMNS_PER_ROW * n:
             cause = f"{columns} columns and {n} rows" if related is None else "a kinship"
             warn(

@@ -13,12 +13,13 @@ from jaxem.ash.result import check_draws
 from jaxem.base import text
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_choice, check_flag, check_level, check_positive
+from jaxem.base.types import FloatOrArray, KeyLike, Numbers, TableLike
 from jaxem.frontend import results
 from jaxem.frontend.aligning import check_rows, match_columns
 from jaxem.frontend.tables import as_array
-from jaxem.mrash import cohort
-from jaxem.mrash.gradient import penalty
-from jaxem.mrash.lanes.covariates import Coding, encode_new
+from jaxem.mrash.inputs import cohort
+from jaxem.mrash.inputs.covariates import Coding, encode_new
+from jaxem.mrash.methods.gradient import penalty
 from jaxem.mrash.settings import Settings
 
 if TYPE_CHECKING:
@@ -56,19 +57,19 @@ class Fit(results.Fit):
     """
 
     coef: np.ndarray
-    intercept: Any
+    intercept: FloatOrArray
     covariate_coef: np.ndarray
     mixing: np.ndarray
     grid: np.ndarray
-    sigma2: Any
-    elbo: Any
+    sigma2: FloatOrArray
+    elbo: FloatOrArray
     posterior_sd: np.ndarray
     pip: np.ndarray
     lfsr: np.ndarray
     estimates: np.ndarray  # each coefficient's least squares estimate given the others, before shrinkage
     column_norms: np.ndarray  # each column's length after centring, weighting and taking out covariates
     column_means: np.ndarray  # these stand in for missing values of X
-    n_obs: Any
+    n_obs: FloatOrArray
     feature_names: tuple[str, ...] | None
     response_names: tuple[str, ...] | None
     covariate_names: tuple[str, ...] | None
@@ -108,13 +109,13 @@ class Fit(results.Fit):
         """The effects that have the adaptive prior."""
         return self.coef if self.background_coef is None else self.coef - self.background_coef
 
-    def _check_has_kinship(self, kinship: Any, wanted: str) -> None:
+    def _check_has_kinship(self, kinship: TableLike | None, wanted: str) -> None:
         if kinship is None and self._kinship_coef is not None:
             raise ValueError(f"The fit has a kinship, so pass kinship= too: {wanted}.")
         if kinship is not None and self._kinship_coef is None:
             raise ValueError("The fit has no kinship, so leave kinship= out.")
 
-    def _covariate_coding(self, covariates: Any, otherwise: str = "") -> Coding | None:
+    def _covariate_coding(self, covariates: TableLike | None, otherwise: str = "") -> Coding | None:
         """How to read covariates, which must be given if and only if the fit had any."""
         count = self.covariate_coef.shape[-1]
         coding = (
@@ -129,10 +130,10 @@ class Fit(results.Fit):
 
     def predict(
         self,
-        X: Any,
+        X: TableLike,
         *,
-        covariates: Any = None,
-        kinship: Any = None,
+        covariates: TableLike | None = None,
+        kinship: TableLike | None = None,
         genetic: bool = False,
         missing: str | None = None,
         absent: str = "raise",
@@ -169,7 +170,7 @@ class Fit(results.Fit):
             related = match_columns(kinship, "kinship", self._kinship_names, self._kinship_coef.shape[-1])
             check_rows(X=rows, kinship=related)
             predictions += related.values @ np.atleast_2d(self._kinship_coef).T
-        if coding is not None:
+        if coding is not None and covariates is not None:
             others = encode_new(covariates, coding, skip)
             check_rows(X=rows, covariates=others)
             predictions += others.values @ np.atleast_2d(self.covariate_coef).T
@@ -186,10 +187,8 @@ class Fit(results.Fit):
         if self.background_coef is not None:
             # An effect's own background moves from the noise of its estimate to its prior.
             tau = np.asarray(self.background_variance / self.sigma2)[..., None]
-            variances, grid = (
-                np.maximum(variances - tau, np.finfo(self.coef.dtype).eps * variances),
-                grid + tau,
-            )
+            variances = np.maximum(variances - tau, np.finfo(self.coef.dtype).eps * variances)
+            grid = grid + tau
         arrays = (self.estimates / units, variances, self.mixing, grid)
         problems = zip(*(np.atleast_2d(array).astype(self.coef.dtype) for array in arrays), strict=True)
         values = np.stack([statistic(r, *problem) for r, problem in enumerate(problems)], axis=-2)
@@ -201,15 +200,16 @@ class Fit(results.Fit):
         lower = self._each_posterior(lambda _, *problem: _quantile(*problem, tail))
         return lower, self._each_posterior(lambda _, *problem: _quantile(*problem, 1 - tail))
 
-    def sample(self, n_draws: int = 1000, *, key: Any = 0) -> np.ndarray:
+    def sample(self, n_draws: int = 1000, *, key: KeyLike = 0) -> np.ndarray:
         """Draws from the variational posterior, in which coefficients are independent: (n_draws, ...)."""
-        n_draws, key = check_draws(n_draws, self.coef.size), as_key(key)
+        n_draws = check_draws(n_draws, self.coef.size)
+        key = as_key(key)
         return self._each_posterior(
             lambda r, *problem: _sample(*problem, jax.random.fold_in(key, r), n_draws)
         )
 
-    def _curve(self, function: Callable[..., Any], values: Any, name: str, w: float | None) -> np.ndarray:
-        points = as_array(np.ravel(values), name).values.astype(self.coef.dtype)
+    def _curve(self, function: Callable[..., Any], values: Numbers, name: str, w: float | None) -> np.ndarray:
+        points = as_array(np.asarray(values).ravel(), name).values.astype(self.coef.dtype)
         squares = np.atleast_2d(self.column_norms * self.prior_scale) ** 2
         curves = []
         for r, (mixing, grid) in enumerate(
@@ -219,7 +219,7 @@ class Fit(results.Fit):
             curves.append(function(points, float(typical), mixing, grid, float(np.ravel(self.sigma2)[r])))
         return np.reshape(curves, self.coef.shape[:-1] + np.shape(values))
 
-    def shrinkage(self, z: Any, *, w: float | None = None) -> np.ndarray:
+    def shrinkage(self, z: Numbers, *, w: float | None = None) -> np.ndarray:
         """The posterior mean of a coefficient whose least squares estimate is `z`.
 
         Args:
@@ -228,7 +228,7 @@ class Fit(results.Fit):
         """
         return self._curve(penalty.shrinkage, z, "z", w)
 
-    def penalty(self, coef: Any, *, w: float | None = None) -> np.ndarray:
+    def penalty(self, coef: Numbers, *, w: float | None = None) -> np.ndarray:
         """The penalty ρ for which this fit minimises ½‖y − Xb‖² + Σ ρ(b_j). Arguments are as in `shrinkage`."""
         return self._curve(penalty.penalty, coef, "coef", w)
 
@@ -255,7 +255,8 @@ class Fit(results.Fit):
         """The main facts, n, `pve` and the covariates' effects, and the coefficients whose sign is surest."""
         import pandas as pd
 
-        table, count = self.table(), np.size(self.status)
+        table = self.table()
+        count = np.size(self.status)
         table = table.iloc[np.lexsort((-np.abs(self.coef.ravel()), self.lfsr.ravel()))]
         shares = {"pve": self.pve, "background_pve": self.background_pve if self.settings.polygenic else None}
         facts = {"n": self.n_obs} | {name: value for name, value in shares.items() if value is not None}
@@ -267,12 +268,11 @@ class Fit(results.Fit):
             }
         )
         if not self.is_batch:
-            top, parts = self._facts() | facts, [covariates]
+            top = self._facts() | facts
+            parts = [covariates]
         else:
             responses = self.response_names or np.arange(count)
             covariates.insert(0, "response", np.repeat(responses, effects.shape[1]))
-            top, parts = (
-                self._facts(),
-                [pd.DataFrame({"response": responses, **facts, "sigma2": self.sigma2}), covariates],
-            )
+            top = self._facts()
+            parts = [pd.DataFrame({"response": responses, **facts, "sigma2": self.sigma2}), covariates]
         return text.summarise(self._kind, top, table, [part for part in parts if len(part)])

@@ -4,16 +4,22 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxem.base.devices import on_cpu
+from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative
+from jaxem.base.types import ColumnLike, Numbers
 from jaxem.em.runtime.options import RunOptions
 from jaxem.frontend.columns import check_grid, check_simplex
 from jaxem.frontend.results import Record, record
 from jaxem.frontend.tables import as_vector
-from jaxem.mrash.coordinate.model import Model
-from jaxem.mrash.gradient.model import GradientModel
-from jaxem.mrash.names import labels_of, per_response
+from jaxem.mrash.background import PRICE
+from jaxem.mrash.inputs.names import labels_of, per_response
+from jaxem.mrash.methods.coordinate import LONGER_STEPS, Model
+from jaxem.mrash.methods.gradient.model import GradientModel
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
+from jaxem.mrash.methods.variational import Variational
 from jaxem.mrash.prior import DEFAULT_GRID
 
 # Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat. Accelerated runs leave about 0.01.
@@ -51,6 +57,8 @@ class Settings(Record):
     @property
     def stretches(self) -> bool:
         """Whether the grid follows the effects."""
+        if self.prior == "point_normal":
+            return self.grid is None
         return self.method != "em" and self.grid is None and self.mixing is None
 
     @property
@@ -59,7 +67,7 @@ class Settings(Record):
         at_zero = self.grid is None or self.grid[0] == 0
         return self.mixing is not None and at_zero and not self.mixing[1:].any()
 
-    def _for_responses(self, sigma2: Any, names: tuple[str, ...] | None) -> "Settings":
+    def _for_responses(self, sigma2: Numbers | None, names: tuple[str, ...] | None) -> "Settings":
         """With the user's `sigma2` in the responses' order, if it has labels."""
         if labels_of(sigma2) is None:
             return self
@@ -67,7 +75,7 @@ class Settings(Record):
             self, sigma2=check_variances(per_response(sigma2, names, "sigma2"), "sigma2")
         )
 
-    def _with_kinship(self, kinship: Any) -> "Settings":
+    def _with_kinship(self, kinship: object) -> "Settings":
         """A kinship implies a background."""
         return self if kinship is None else dataclasses.replace(self, polygenic=True)
 
@@ -82,16 +90,38 @@ class Settings(Record):
     def _run_options(self, progress: bool | None, memory_budget: float | str | None) -> RunOptions:
         return RunOptions(self.tol, self.max_iter, self.method == "accelerated", progress, memory_budget)
 
-    def model(self, dtype: Any, optimizer: Any, *, fused: bool = False) -> Any:
+    @property
+    def _price(self) -> float:
+        """What a background must add to the ELBO. Without other effects the fit is GBLUP, whose τ is REML's."""
+        return 0.0 if self._has_no_effects else PRICE
+
+    @property
+    def _has_lasso_order(self) -> bool:
+        return isinstance(self.order, str) and self.order == "lasso"
+
+    def _visits(self, p: int, key: PRNGKeyArray) -> np.ndarray | None:
+        """The columns' positions in the order that all lanes visit them, unless it is their own or the lasso's."""
+        if isinstance(self.order, str):
+            return host_generator(key).permutation(p) if self.order == "random" else None
+        if len(self.order) != p:
+            raise ValueError(f"order has {len(self.order)} positions but X has {p} columns.")
+        return self.order
+
+    def model(self, dtype: np.dtype, optimizer: Optimizer) -> Variational:
         """The model for responses in units of their own scale, in which a fixed σ² is 1."""
         if optimizer is not None and self.method != "gradient":
             raise ValueError('optimizer is used only by method="gradient". Set that, or leave it out.')
         fixed = {"grid": self.grid, "mixing": self.mixing, "sigma2": None if self.sigma2 is None else 1}
         arrays = {name: None if value is None else np.asarray(value, dtype) for name, value in fixed.items()}
-        if self.method != "gradient":
-            leaps, sweep = self.method == "accelerated", "sequential" if on_cpu() else "parallel"
-            return Model(**arrays, sigma2_rule=self.sigma2_rule, sweep=sweep, _fused=fused, _leaps=leaps)  # type: ignore[arg-type]
-        return GradientModel(**arrays, prior=self.prior, form=self.form, optimizer=optimizer)  # type: ignore[arg-type]
+        if self.method == "gradient":
+            return GradientModel(**arrays, prior=self.prior, form=self.form, optimizer=optimizer)  # type: ignore[arg-type]
+        return Model(
+            **arrays,
+            sigma2_rule=self.sigma2_rule,  # type: ignore[arg-type]
+            sweep="sequential" if on_cpu() else "parallel",
+            prior=self.prior,  # type: ignore[arg-type]
+            _longer_steps=LONGER_STEPS if self.method == "accelerated" else 0,
+        )
 
 
 def check_settings(**options: Any) -> Settings:
@@ -116,7 +146,7 @@ def check_settings(**options: Any) -> Settings:
         else check_count("max_iter", given.max_iter),
     )
     other = "accelerated" if method == "gradient" else "gradient"
-    for name in ("sigma2_rule", "order") if method == "gradient" else ("prior", "form"):
+    for name in ("sigma2_rule", "order") if method == "gradient" else ("form",):
         if not np.array_equal(getattr(settings, name), getattr(Settings, name)):
             raise ValueError(
                 f'{name} has no meaning for method="{method}". Drop it, or use method="{other}".'
@@ -138,18 +168,18 @@ def check_settings(**options: Any) -> Settings:
     return settings
 
 
-def check_mixing(mixing: Any, name: str) -> np.ndarray:
+def check_mixing(mixing: ColumnLike, name: str) -> np.ndarray:
     return check_simplex(as_vector(mixing, name).values.astype(np.float64), name)
 
 
-def check_variances(sigma2: Any, name: str) -> np.ndarray:
-    values = as_vector(np.atleast_1d(sigma2), name).values.astype(np.float64)
+def check_variances(sigma2: Numbers, name: str) -> np.ndarray:
+    values = as_vector(np.atleast_1d(np.asarray(sigma2)), name).values.astype(np.float64)
     if values.min() <= 0:
         raise ValueError(f"{name} must be positive; got {values.min():g}.")
     return values
 
 
-def _check_order(order: Any) -> str | np.ndarray:
+def _check_order(order: str | ColumnLike | None) -> str | np.ndarray:
     if order is None or isinstance(order, str):
         return check_choice("order", order or "given", ("given", "random", "lasso"))
     values = as_vector(order, "order").values

@@ -6,26 +6,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxem.base.keywords import forwards
+from jaxem.base.numerics import as_key
 from jaxem.base.options import check_positive, check_runs
+from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.em.runtime.options import RunOptions
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import Table, as_vector, working_dtype
 from jaxem.mrash import fitting
-from jaxem.mrash.lanes.batch import Batch
-from jaxem.mrash.lanes.sample import Names, Sample
-from jaxem.mrash.names import by_name, labels_of, per_response
-from jaxem.mrash.panel.batch import BlockBatch
-from jaxem.mrash.panel.consistency import PANEL_ADVICE, find_mismatch, impossible_length
-from jaxem.mrash.panel.matrices import DISAGREEMENT, EXCESS, check_definite, check_pair, variant_names
-from jaxem.mrash.panel.statistics import Block, Statistics, check_panel_size, read_statistics, warn_few_people
+from jaxem.mrash.arrangements.blocks import BlockArrangement
+from jaxem.mrash.arrangements.rows import Summarised
+from jaxem.mrash.batch import Batch
+from jaxem.mrash.inputs.consistency import PANEL_ADVICE, find_mismatch, impossible_length
+from jaxem.mrash.inputs.matrices import DISAGREEMENT, EXCESS, check_definite, check_pair, variant_names
+from jaxem.mrash.inputs.names import by_name, labels_of, per_response
+from jaxem.mrash.inputs.sample import Names, Sample
+from jaxem.mrash.inputs.starts import Init
+from jaxem.mrash.inputs.statistics import (
+    Block,
+    Statistics,
+    check_panel_size,
+    read_statistics,
+    warn_few_people,
+)
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.result import Fit
 from jaxem.mrash.settings import Settings, check_settings, check_variances
 
 
 @forwards(fitting.fit, without=("X", "y"))
 def fit_summary_statistics(
-    XtX: Any, Xty: Any, yty: Any, n: float, *, x_mean: Any = None, y_mean: Any = None, **options: Any
+    XtX: TableLike,
+    Xty: TableLike,
+    yty: Numbers,
+    n: float,
+    *,
+    x_mean: ColumnLike | None = None,
+    y_mean: Numbers | None = None,
+    **options: Any,
 ) -> Fit:
     """Fit Mr.ASH from the cross-products of centred data. The result equals `fit(X, y)`.
 
@@ -41,7 +59,7 @@ def fit_summary_statistics(
         x_mean: The columns' means, for the intercept. Without these and `y_mean` it is 0.
         y_mean: The mean of each response.
         **options: Those of `fit`, except the ones about rows: `covariates`, `sample_weight`, `intercept`,
-            `missing`, `polygenic` and `kinship`.
+            `missing` and `kinship`.
 
     Examples:
         >>> import numpy as np
@@ -70,7 +88,7 @@ def fit_summary_statistics(
         check_rows(XtX=gram, x_mean=columns)
         means = (
             by_name(columns.values, labels_of(columns), variant_names(gram, products), "x_mean"),
-            _per_response(as_vector(np.atleast_1d(y_mean), "y_mean").values, "y_mean", count),
+            _per_response(as_vector(np.atleast_1d(np.asarray(y_mean)), "y_mean").values, "y_mean", count),
         )
     fit = _fit(
         gram,
@@ -89,7 +107,9 @@ def fit_summary_statistics(
 
 
 @forwards(fitting.fit, without=("X", "y"))
-def fit_z_scores(z: Any, R: Any, n: Any, *, panel_size: float | None = None, **options: Any) -> Fit:
+def fit_z_scores(
+    z: TableLike, R: TableLike, n: Numbers, *, panel_size: float | None = None, **options: Any
+) -> Fit:
     """Fit Mr.ASH from each variant's own t statistic. Coefficients are for X and y scaled to sd 1.
 
     This is the model of `fit`, on the cross-products
@@ -107,7 +127,7 @@ def fit_z_scores(z: Any, R: Any, n: Any, *, panel_size: float | None = None, **o
         n: The number of observations, less the number of covariates that the statistics are adjusted for, or
             one for each variant. A block is fitted as if from its median.
         panel_size: How many people R is from, if they are not the sample. Their error then counts as noise.
-        **options: As in `fit_summary_statistics`. With blocks or a panel, not `order` or the gradient method.
+        **options: As in `fit_summary_statistics`.
 
     Examples:
         >>> import numpy as np
@@ -123,12 +143,15 @@ def fit_z_scores(z: Any, R: Any, n: Any, *, panel_size: float | None = None, **o
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
     panel_size = check_panel_size(panel_size)
-    call, statistics = _read_options(**options), read_statistics(z, R, n)
+    call = _read_options(**options)
+    statistics = read_statistics(z, R, n)
     warn_few_people(statistics)
     if panel_size is not None or len(statistics.blocks) > 1:
         return _fit_blocks(statistics, panel_size, call)
-    (block,), (features, responses, _) = statistics.blocks, statistics.names
-    size, squares = block.size, np.full(block.z.shape[1], block.size - 1)
+    (block,) = statistics.blocks
+    features, responses, _ = statistics.names
+    size = block.size
+    squares = np.full(block.z.shape[1], block.size - 1)
     gram = Table(block.R.values * (size - 1), features)
     products = Table(((size - 1) * block.r), responses)
     return _fit(gram, products, squares, size, statistics.dtype, call, block)
@@ -139,41 +162,37 @@ class _Call(NamedTuple):
 
     settings: Settings
     run: RunOptions
-    sigma2: Any
-    init: Any
+    sigma2: Numbers | None
+    init: Init
     n_starts: int
     key: Any
-    optimizer: Any
+    optimizer: Optimizer
 
 
 def _read_options(
     *,
-    init: Any = "lasso",
+    init: Init = "lasso",
     n_starts: int = 1,
-    key: Any = 0,
-    optimizer: Any = None,
+    key: KeyLike = 0,
+    optimizer: Optimizer = None,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
     **options: Any,
 ) -> _Call:
     for name in options.keys() & {"covariates", "sample_weight", "intercept", "missing"}:
         raise TypeError(f"{name} needs the rows themselves. Apply it when computing the statistics.")
-    if options.pop("kinship", None) is not None or options.get("polygenic"):
-        raise TypeError("polygenic and kinship need the rows themselves. Use fit, or leave them out.")
-    settings, n_starts = check_settings(**options), check_runs("n_starts", n_starts)
+    if options.pop("kinship", None) is not None:
+        raise TypeError(
+            "kinship needs the rows themselves. Use fit, or polygenic=True for a background on the variants."
+        )
+    settings = check_settings(**options)
+    n_starts = check_runs("n_starts", n_starts)
     run = settings._run_options(progress, memory_budget)
     return _Call(settings, run, options.get("sigma2"), init, n_starts, key, optimizer)
 
 
 def _fit_blocks(statistics: Statistics, panel_size: float | None, call: _Call) -> Fit:
     settings = call.settings._for_responses(call.sigma2, statistics.names.responses)
-    for name, is_given in {
-        'method="gradient"': settings.method == "gradient",
-        "optimizer": call.optimizer is not None,
-        "order": not np.array_equal(settings.order, "given"),
-    }.items():
-        if is_given:
-            raise ValueError(f"{name} is not available with panel_size or with blocks of R. Leave it out.")
     if len(statistics.blocks) > 1 and settings.sigma2 is None:
         if settings.sigma2_rule != "package":
             raise ValueError(
@@ -181,8 +200,8 @@ def _fit_blocks(statistics: Statistics, panel_size: float | None, call: _Call) -
             )
         # What each block explains by chance adds up, over a genome, to more than all of y's variance.
         settings = dataclasses.replace(settings, sigma2=np.ones(1))
-    batch = BlockBatch(statistics, settings, call.run, call.key, panel_size)
-    return fitting.fit_batch(batch, call.init, call.n_starts)
+    arrangement = BlockArrangement(statistics, settings, call.run.budget, as_key(call.key), panel_size)
+    return fitting.fit_batch(Batch(arrangement, call.run, call.key, call.optimizer), call.init, call.n_starts)
 
 
 def _per_response(values: np.ndarray, name: str, count: int) -> np.ndarray:
@@ -205,7 +224,8 @@ def _fit(
     factor, complaint = check_definite(gram, names[0])
     if complaint:
         warn(complaint, DataWarning)
-    Xty, count = products.values.T.astype(np.float64), int(n) if factor.rank <= n < len(gram) else len(gram)
+    Xty = products.values.T.astype(np.float64)
+    count = int(n) if factor.rank <= n < len(gram) else len(gram)
     u, leftover = factor.reduce(Xty, squares, count)
     mismatch = f"{names[1]} does not fit {names[0]}"
     remedy = "Check n, and that both come from the same sample, with the same order, signs and centring."
@@ -235,7 +255,14 @@ def _fit(
         names=Names(variant_names(gram, products), products.columns),
     )
     settings = call.settings._for_responses(call.sigma2, products.columns)
-    batch = Batch(sample, settings, call.run, call.key, call.optimizer, summary=(n, np.maximum(leftover, 0)))
+    batch = Batch.of_rows(
+        sample,
+        settings,
+        call.run,
+        call.key,
+        call.optimizer,
+        summarised=Summarised(n, np.maximum(leftover, 0)),
+    )
     return dataclasses.replace(
         fitting.fit_batch(batch, call.init, call.n_starts), column_means=np.zeros(len(gram))
     )

@@ -14,8 +14,9 @@ from jaxem.base import devices
 from jaxem.em.runtime import gathering, lanes, memory, plan
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.options import RunOptions
-from jaxem.mrash.design import gram, resident
-from jaxem.mrash.lanes import batch
+from jaxem.mrash.arrangements import rows as arrangement
+from jaxem.mrash.designs import gram
+from jaxem.mrash.inputs import resident
 from tests.mrash.textbook import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")
@@ -187,7 +188,7 @@ def test_a_large_x_on_a_card_is_fitted_where_it_lies(monkeypatch):
     X, weights = (X + 1e4).astype(np.float32), np.arange(len(y)) % 3
     expected = mrash.fit(X, y, sample_weight=weights, tol=0, max_iter=4)
     with cards(), monkeypatch.context() as patch:
-        patch.setattr(batch, "fill_blocks", None)
+        patch.setattr(arrangement, "fill_blocks", None)
         fit = mrash.fit(jnp.asarray(X), y, sample_weight=weights, tol=0, max_iter=4)
     np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-4)
     np.testing.assert_allclose(fit.column_means, expected.column_means, atol=1e-5)

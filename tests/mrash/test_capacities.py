@@ -6,7 +6,7 @@ import pytest
 
 from jaxem import em, mrash
 from jaxem.em.runtime import xla
-from jaxem.mrash.design.room import LARGE_CELLS, Room
+from jaxem.mrash.designs.padding import LARGE_CELLS, PaddedShape
 from tests.mrash.textbook import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")
@@ -88,10 +88,10 @@ def test_other_sizes_within_a_capacity_compile_nothing(call, compilations):
     assert count() == 0
 
 
-@pytest.mark.parametrize("fused", [False, True])
-def test_the_room_holds_x_and_a_large_one_wastes_little(fused):
+@pytest.mark.parametrize("for_kernel", [False, True])
+def test_the_padded_shape_holds_x_and_a_large_one_wastes_little(for_kernel):
     for n, p in np.exp(np.random.default_rng(0).uniform(1, 12, (500, 2))).astype(int):
-        room = Room.of(n, p, fused=fused, sweeps=True)
-        assert room.rows >= n and room.columns >= room.extent.blocks * room.size >= p
+        shape = PaddedShape.of(n, p, for_kernel=for_kernel, sweeps=True)
+        assert shape.rows >= n and shape.columns >= shape.extent.blocks * shape.size >= p
         if n * p > LARGE_CELLS and min(n, p) > 2000:
-            assert room.rows * room.columns < 1.2 * n * p
+            assert shape.rows * shape.columns < 1.2 * n * p

@@ -5,7 +5,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import special
 
 from jaxem import mrash
-from jaxem.mrash.gradient.objective import Objective, Point
+from jaxem.mrash.methods.gradient.objective import Objective, Point
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(30, 8)) * np.arange(1, 9), RNG.normal(size=30)

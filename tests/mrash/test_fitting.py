@@ -10,6 +10,7 @@ from scipy.stats import norm
 import jaxem
 from jaxem import em, mrash
 from jaxem.em import Status
+from jaxem.mrash.arrangements import rows as arrangement
 from tests.mrash import textbook
 from tests.mrash.textbook import N, P, close, simulate
 
@@ -258,11 +259,9 @@ def test_the_gram_matrix_of_a_tall_design_gives_the_same_fit(monkeypatch, dtype)
     rng = np.random.default_rng(0)
     options = {"covariates": rng.normal(size=(1200, 2)), "sample_weight": rng.integers(0, 3, 1200)}
     factored = []
-    monkeypatch.setattr(
-        mrash.lanes.batch, "Tall", lambda *a, tall=mrash.lanes.batch.Tall: factored.append(1) or tall(*a)
-    )
+    monkeypatch.setattr(arrangement, "Tall", lambda *a, tall=arrangement.Tall: factored.append(1) or tall(*a))
     fit = mrash.fit(X, Y, **options)
-    monkeypatch.setattr(mrash.lanes.batch, "GRAM_ROWS", 10**9)
+    monkeypatch.setattr(arrangement, "GRAM_ROWS", 10**9)
     direct = mrash.fit(X, Y, **options)
     assert len(factored) == 1 and not fit.coef[:, 2].any()
     close(
@@ -334,7 +333,7 @@ def with_value(array, index, value):
         ({"mixing": [0.5, 0.5]}, "2 weights but the grid has 20"),
         ({"sigma2": 0}, "sigma2 must be positive"),
         ({"order": [1, 2, 3]}, "counting from 0"),
-        ({"prior": "point_normal"}, 'use method="gradient"'),
+        ({"form": "direct"}, 'use method="gradient"'),
         ({"n_starts": 0}, "n_starts must be at least 1"),
         ({"tol": -1}, "tol must be"),
         ({"memory_budget": "lots"}, "memory_budget must be"),

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from jaxem import mrash
-from jaxem.mrash.design.operators import apply_operator, as_operator
+from jaxem.mrash.designs.operators import apply_operator, as_operator
 from tests.mrash.test_gradient import N, P
 
 RNG = np.random.default_rng(0)

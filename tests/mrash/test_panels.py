@@ -9,7 +9,8 @@ from scipy.linalg import block_diag
 
 import jaxem
 from jaxem import mrash
-from jaxem.mrash.panel import model, tiles
+from jaxem.mrash.designs import blocks as block_design
+from jaxem.mrash.designs import tiles
 from tests.mrash import textbook
 from tests.mrash.regions import PEOPLE, draw_region, haplotypes
 from tests.mrash.textbook import close
@@ -50,6 +51,9 @@ def same_fit(ours, theirs, dtype=np.float64, r=()):
         ({}, np.float64),
         ({"method": "em", "init": "zero", "tol": 1e-3}, np.float64),
         ({"standardize": True, "sigma2": 0.8}, np.float64),
+        ({"order": "random", "method": "em", "tol": 1e-3}, np.float64),
+        ({"order": "lasso", "method": "em", "tol": 1e-3}, np.float64),
+        ({"method": "gradient", "init": "zero", "tol": 1e-12}, np.float64),
     ],
     indirect=["dtype"],
     ids=str,
@@ -66,7 +70,7 @@ def test_blocks_give_the_fit_of_their_block_diagonal_matrix(options, dtype):
 
 def test_their_elbo_is_that_of_its_definition(monkeypatch):
     monkeypatch.setattr(tiles, "CPU_VARIANTS", 32)  # a tile then has several groups
-    monkeypatch.setattr(model, "CPU_PIECE", 50)  # and the table of likelihoods several pieces
+    monkeypatch.setattr(block_design, "CPU_PIECE", 50)  # and the table of likelihoods several pieces
     fit = mrash.fit_z_scores(z, BLOCKS, N)
     # N rows with these very cross-products.
     X = np.sqrt(N - 1) * np.linalg.cholesky(R).T
@@ -174,10 +178,9 @@ def test_tiles_take_memory_linear_in_the_blocks_whatever_their_sizes():
         ({"R": [*BLOCKS[:4], np.triu(BLOCKS[4])]}, ValueError, r"R\[4\] must be symmetric"),
         ({"R": [*BLOCKS[:4], 2 * np.eye(9) - 1]}, ValueError, r"R\[4\] is not positive semi-definite"),
         ({"panel_size": 0.5}, ValueError, "panel_size must be a number of people"),
-        ({"method": "gradient"}, ValueError, "not available with panel_size or with blocks"),
-        ({"order": "random"}, ValueError, "not available with panel_size or with blocks"),
+        ({"order": [1, 0]}, ValueError, "order has 2 positions"),
         ({"sigma2_rule": "paper"}, ValueError, "hold it fixed"),
-        ({"polygenic": True}, TypeError, "need the rows themselves"),
+        ({"kinship": np.eye(3)}, TypeError, "needs the rows themselves"),
         ({"memory_budget": 1000}, MemoryError, "a copy of R"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

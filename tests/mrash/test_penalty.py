@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxem.ash import posterior
-from jaxem.mrash.gradient.penalty import penalty, shrinkage
+from jaxem.mrash.methods.gradient.penalty import penalty, shrinkage
 
 W, SIGMA2 = 50.0, 2.0
 GRID = np.array([0, 0.01, 0.3, 5.0])

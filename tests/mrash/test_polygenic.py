@@ -10,7 +10,7 @@ from scipy import linalg, optimize, sparse, stats
 import jaxem
 from jaxem import mrash
 from jaxem.em import Status
-from jaxem.mrash.polygenic import batch
+from jaxem.mrash.arrangements import rotated
 from jaxem.sklearn import MrASHRegressor
 from tests.mrash import textbook
 from tests.mrash.textbook import close
@@ -155,7 +155,7 @@ def test_responses_that_share_their_rows_share_a_decomposition_and_equal_their_o
     holed, made = Y.copy(), []
     holed[:10, 1] = np.nan
     monkeypatch.setattr(
-        batch, "Rotation", lambda *a, made_by=batch.Rotation, **k: made.append(1) or made_by(*a, **k)
+        rotated, "Rotation", lambda *a, made_by=rotated.Rotation, **k: made.append(1) or made_by(*a, **k)
     )
     fit = mrash.fit(X, holed, polygenic=True, missing="skip")
     assert len(made) == 2 and list(fit.n_obs) == [N, N - 10, N]
@@ -224,9 +224,10 @@ def test_restarts_and_warm_starts_never_lose_to_the_default():
     assert mrash.fit(X, y, polygenic=True, init=fit).elbo > fit.elbo - 0.05
 
 
-def test_the_gradient_method_takes_a_sparse_x():
+@pytest.mark.parametrize("form", [sparse.csr_array, lambda X: mrash.Operator(lambda b: X @ b, X.shape)])
+def test_the_gradient_method_takes_a_sparse_x_or_an_operator(form):
     fit, expected = (
-        mrash.fit(sparse.csr_array(X), y, polygenic=True, method="gradient"),
+        mrash.fit(form(X), y, polygenic=True, method="gradient"),
         mrash.fit(X, y, polygenic=True),
     )
     assert fit.converged and fit.elbo == pytest.approx(expected.elbo, abs=0.2)
@@ -314,7 +315,6 @@ def test_the_estimator_is_the_same_fit():
         ({"kinship": 1 - np.eye(N)}, "distances"),
         ({"kinship": K * (np.abs(K) > 8)}, "not positive semi-definite"),
         ({"kinship": np.where(np.eye(N), np.nan, K)}, "kinship has a missing value"),
-        ({"X": mrash.Operator(lambda b: X @ b, X.shape), "method": "gradient"}, "operator does not give"),
         ({"X": np.ones_like(X)}, "Nothing is left to fit"),
         ({"X": X * 1e200}, "overflow"),
         ({"covariates": y}, "Nothing is left to fit"),

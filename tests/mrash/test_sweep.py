@@ -4,6 +4,7 @@ import pytest
 
 import jaxem
 from jaxem import datasets, em, mrash
+from jaxem.mrash.designs import columns
 from tests import reference
 from tests.mrash import textbook
 from tests.mrash.textbook import simulate
@@ -76,7 +77,7 @@ def test_both_forms_of_the_blocked_sweep_match_a_column_loop(form, correlation, 
 
 
 def test_the_parallel_form_survives_an_accelerators_block_of_near_duplicates(monkeypatch):
-    monkeypatch.setattr(mrash.design.blocks, "CPU_BLOCK", mrash.design.blocks.ACCELERATOR_BLOCK)
+    monkeypatch.setattr(columns, "CPU_BLOCK", columns.ACCELERATOR_BLOCK)
     X, y, _ = simulate(correlation=0.9999, n=60, p=256)
     model, data = mrash.Model(sweep="parallel"), mrash.prepare(X.astype(np.float32), y.astype(np.float32))
     assert data.design.matrix.values.shape[:2] == (1, 256)
@@ -139,7 +140,7 @@ def test_acceleration_reaches_plain_ems_optimum_on_dense_signals(seed):
 
 
 @pytest.mark.parametrize(("p", "lanes", "size"), [(2, 1, 20), (8, 1, 1), (9, 3, 2), (33, 16, 301)])
-def test_the_fused_sweep_of_the_front_door_equals_the_plain_one_at_odd_sizes(p, lanes, size):
+def test_the_kernel_sweep_of_the_front_door_equals_the_plain_one_at_odd_sizes(p, lanes, size):
     X, Y, _ = textbook.simulate(p=p, effects=1, responses=lanes)
     grid = np.linspace(1, 0, size)[::-1].copy()
     with pytest.warns(jaxem.ConvergenceWarning):

@@ -9,31 +9,33 @@ The functions act on the last axis, of NumPy and JAX arrays alike.
 """
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+Values: TypeAlias = Any  # a NumPy array or a JAX one
 
-def _sums(values: Any, times: int) -> Any:
+
+def _sums(values: Values, times: int) -> Values:
     for _ in range(times):
         values = values.cumsum(axis=-1)
     return values
 
 
-def _join(*parts: Any) -> Any:
+def _join(*parts: Values) -> Values:
     return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts, axis=-1)
 
 
-def _ends(rows: Any, order: int) -> tuple[Any, Any]:
+def _ends(rows: Values, order: int) -> tuple[Values, Values]:
     """The rows that the left and the right columns cover, each from its end of the series inwards."""
     p = rows.shape[-1] - order - 1
     return rows[..., : p // 2], rows[..., ::-1][..., : p - p // 2]
 
 
-def integrate(coef: Any, order: int) -> Any:
+def integrate(coef: Values, order: int) -> Values:
     """X b: a series whose differences of order `order + 1` are b."""
     half = coef.shape[-1] // 2
     left = (-1) ** (order + 1) * _sums(coef[..., :half][..., ::-1], order + 1)[..., ::-1]
@@ -41,17 +43,18 @@ def integrate(coef: Any, order: int) -> Any:
     return _join(left, gap, _sums(coef[..., half:], order + 1))
 
 
-def integrate_transposed(rows: Any, order: int) -> Any:
+def integrate_transposed(rows: Values, order: int) -> Values:
     """Xᵀr."""
     left, right = (_sums(end, order + 1) for end in _ends(rows, order))
     return _join((-1) ** (order + 1) * left, right[..., ::-1])
 
 
-def column_squares(weights: Any, order: int) -> Any:
+def column_squares(weights: Values, order: int) -> Values:
     """Each column's weighted sum of squares, from C(d + m, m)² = Σ_k C(m, k)² C(d − k + 2m, 2m)."""
 
-    def squares(end: Any) -> Any:
-        sums, size = _sums(end, 2 * order + 1), len(end)
+    def squares(end: Values) -> Values:
+        sums = _sums(end, 2 * order + 1)
+        size = len(end)
         delayed = (_join(sums[:k] * 0, sums)[:size] for k in range(order + 1))
         return sum(math.comb(order, k) ** 2 * part for k, part in enumerate(delayed))
 
@@ -75,5 +78,5 @@ class Integration(eqx.Module):
     def rmatvec(self, rows: Float[Array, " n"]) -> Float[Array, " p"]:
         return integrate_transposed(rows, self.order)
 
-    def column_squares(self, weights: Float[Array, " n"]) -> Float[Array, " p"]:
+    def column_squares(self, weights: Float[Array, " n"] | None) -> Float[Array, " p"]:
         return column_squares(weights, self.order)

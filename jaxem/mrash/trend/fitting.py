@@ -16,6 +16,7 @@ from jaxem.base.numerics import as_key, host_generator
 from jaxem.base.options import check_choice, check_count, check_runs
 from jaxem.base.releases import enable_x64
 from jaxem.base.status import is_sound
+from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.em.result import arrange, shift
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import run_lanes
@@ -25,13 +26,15 @@ from jaxem.em.verdicts import keep_best, warn_unconverged
 from jaxem.frontend import results
 from jaxem.frontend.aligning import as_weights
 from jaxem.frontend.tables import Table, as_matrix, working_dtype
-from jaxem.mrash.design.data import Data, Design, Rows
-from jaxem.mrash.lanes.sample import IF_MISSING, check_range
-from jaxem.mrash.names import by_name
+from jaxem.mrash.designs.design import Data
+from jaxem.mrash.designs.rows import RowDesign, Rows
+from jaxem.mrash.inputs.names import by_name
+from jaxem.mrash.inputs.sample import IF_MISSING, check_range
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.settings import Settings, check_settings
+from jaxem.mrash.summary import summarise
 from jaxem.mrash.trend import differences
 from jaxem.mrash.trend.result import TrendFit
-from jaxem.mrash.variational import summarise
 
 # The default grid begins where the longest column's prior sd equals its standard error, and spans at least this
 # factor in variance.
@@ -47,9 +50,9 @@ SERIES_IN_START = 8
 class _Lane(NamedTuple):
     """One start of one series, without its polynomial part and in units of its own scale."""
 
-    y: Any
-    weights: Any
-    coef: Any
+    y: differences.Values
+    weights: differences.Values
+    coef: differences.Values
 
 
 class _Series(Job):
@@ -60,12 +63,13 @@ class _Series(Job):
         rows = Rows.of(lane.weights, self.polynomials)
         n_obs = lane.weights.sum()
         dof = rows.dof(n_obs, jnp.sum(lane.weights > 0, dtype=n_obs.dtype), 1)
-        design = Design.of(differences.Integration(self.order), rows, n_obs, dof, standardize=False)
-        data, grid = Data.of(design, lane.y), None
+        design = RowDesign.of(differences.Integration(self.order), rows, n_obs, dof, standardize=False)
+        data = design.regression(lane.y)
+        grid = None
         if self.model.prior == "ash":
             # Columns differ in length by up to n^(order + ½), which Mr.ASH's own grid does not expect.
             narrowest = 1 / design.w.max()
-            sigma2 = data.squares(design.matrix.matvec(lane.coef)) / design.dof
+            sigma2 = data.residual_variance(lane.coef, design.times(lane.coef))
             needed = jnp.max(lane.coef**2) / jnp.maximum(sigma2, jnp.finfo(sigma2.dtype).eps)
             widest = jnp.maximum(needed, LEAST_GRID_SPAN * narrowest)
             grid = jnp.pad(jnp.geomspace(narrowest, widest, self.model.n_components - 1), (1, 0))
@@ -73,31 +77,31 @@ class _Series(Job):
 
     def finish(self, data: Data, state: State) -> dict[str, Array]:
         outcome = self.model.outcome(data, state.params)
-        spline = data.design.matrix.matvec(outcome.coef)
-        trend = spline + self.polynomials @ data.design.rows.regress(data.y - spline)
+        spline = data.design.times(outcome.coef)
+        trend = spline + self.polynomials @ data.design.covariate_coef(data.y, spline)
         return {
             "trend": trend,
             "n_obs": data.design.n_obs,
             "dof": data.design.dof,
-            **summarise(data, outcome, outcome),
+            **summarise(data, outcome),
         }
 
 
 def trend_filter(
-    y: Any,
+    y: TableLike,
     *,
     order: int = 1,
-    init: Any = "knots",
-    sample_weight: Any = None,
+    init: str | TrendFit | TableLike = "knots",
+    sample_weight: ColumnLike | None = None,
     missing: str = "raise",
-    grid: Any = None,
-    mixing: Any = None,
-    sigma2: Any = None,
+    grid: ColumnLike | None = None,
+    mixing: ColumnLike | None = None,
+    sigma2: Numbers | None = None,
     prior: str = "ash",
     form: str = "compound",
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     n_starts: int = 1,
-    key: Any = 0,
+    key: KeyLike = 0,
     tol: float = 1e-4,
     max_iter: int = 2000,
     progress: bool | None = None,
@@ -136,7 +140,8 @@ def trend_filter(
         multiple regression. arXiv:2411.14570.
     """
     order = check_choice("order", check_count("order", order, minimum=0), (0, 1, 2))
-    n_starts, key = check_runs("n_starts", n_starts), as_key(key)
+    n_starts = check_runs("n_starts", n_starts)
+    key = as_key(key)
     options = {"grid": grid, "mixing": mixing, "sigma2": sigma2, "prior": prior, "form": form}
     settings = check_settings(method="gradient", missing=missing, tol=tol, max_iter=max_iter, **options)
     table = as_matrix(
@@ -191,8 +196,9 @@ def _detrend(Y: np.ndarray, weights: np.ndarray, order: int, settings: Settings)
     """Each series less its polynomial fit and over its scale; that fit; and that scale."""
     counts = np.count_nonzero(weights, axis=1)
     if counts.min() < order + 3:
+        where = f" in column {counts.argmin()}" if len(Y) > 1 else ""
         raise ValueError(
-            f"y has {counts.min()} usable values{f' in column {counts.argmin()}' * (len(Y) > 1)}, but a trend "
+            f"y has {counts.min()} usable values{where}, but a trend "
             f"of order {order} needs at least {order + 3}."
         )
     Y = np.where(weights > 0, Y, 0).astype(np.float64)
@@ -211,7 +217,7 @@ def _detrend(Y: np.ndarray, weights: np.ndarray, order: int, settings: Settings)
 
 
 def _start(
-    init: Any,
+    init: str | TrendFit | TableLike,
     names: tuple[str, ...] | None,
     series: np.ndarray,
     weights: np.ndarray,
@@ -239,10 +245,10 @@ def _start(
         if trends.shape != series.shape:
             raise ValueError(f"init has trends of the shape {trends.T.shape}, but y has {series.T.shape}.")
         # A fit's own differences are exact, where those of its trend have been rounded.
-        is_alike = isinstance(init, TrendFit) and init.order == order
-        given = (
-            np.atleast_2d(init.coef)[rows] if is_alike else np.diff(trends.astype(float), order + 1)
-        ) / scales
+        if isinstance(init, TrendFit) and init.order == order:
+            given = np.atleast_2d(init.coef)[rows] / scales
+        else:
+            given = np.diff(trends.astype(float), order + 1) / scales
     coef = np.empty((len(series), n_starts, series.shape[1] - order - 1))
     for r, start in np.ndindex(coef.shape[:2]):
         if given is not None and start == 0:

@@ -52,15 +52,19 @@ def find_knots(
     y: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"], order: int, rng: np.random.Generator | None
 ) -> np.ndarray:
     """The columns that a spline needs. A generator perturbs the search, so that restarts differ."""
-    p, seen = len(y) - order - 1, np.flatnonzero(weights)
-    weights, noise = weights / weights[seen].mean(), _noise_variance(y[seen], order)
+    p = len(y) - order - 1
+    seen = np.flatnonzero(weights)
+    weights = weights / weights[seen].mean()
+    noise = _noise_variance(y[seen], order)
     jitter = 1 if rng is None else math.exp(THRESHOLD_JITTER * rng.normal())
-    threshold, reach = THRESHOLD * jitter * math.log(len(seen)) * noise, order + 1
+    threshold = THRESHOLD * jitter * math.log(len(seen)) * noise
+    reach = order + 1
 
     @functools.cache
     def best_between(left: tuple[int, ...], right: tuple[int, ...], present: int) -> tuple[int, float, float]:
         """The best column between two runs of knots, its gain and that of the `present` one, which is preferred."""
-        first, rows = left[0] + 1, slice(left[0] + 1, right[-1] + order + 1)
+        first = left[0] + 1
+        rows = slice(left[0] + 1, right[-1] + order + 1)
         gains = _gains(y[rows], weights[rows], np.array(left[1:] + right[:-1], int) - first, order)
         best = left[-1] + 1 + int(gains[left[-1] + 1 - first : right[0] - first].argmax())
         if present >= 0 and gains[best - first] < gains[present - first] + LEAST_MOVE * noise:
@@ -69,13 +73,15 @@ def find_knots(
 
     def revise(knots: list[int], *, adding: bool) -> list[int]:
         """One pass. Ends are marked by the columns −1 and p."""
-        done, spared = [-1], False
+        done = [-1]
+        spared = False
         for i, knot in enumerate(knots[1:] if adding else knots[1:-1], start=1):
             left = tuple(done[-reach - 1 :])
             if adding:
                 if knot - done[-1] > 1:
                     best, gain, _ = best_between(left, tuple(knots[i : i + reach + 1]), -1)
-                    done += [best] * bool(gain > threshold)
+                    if gain > threshold:
+                        done.append(best)
                 done.append(knot)
                 continue
             best, gain, _ = best_between(left, tuple(knots[i + 1 : i + reach + 2]), knot)
@@ -86,7 +92,8 @@ def find_knots(
 
     def merge(knots: list[int]) -> list[int]:
         """Replace two neighbours by one knot where that loses little. Neither could be dropped alone."""
-        done, i = [-1], 1
+        done = [-1]
+        i = 1
         while i < len(knots) - 2:
             left = tuple(done[-reach - 1 :])
             first = best_between(left, tuple(knots[i + 1 : i + reach + 2]), knots[i])[2]
@@ -101,7 +108,8 @@ def find_knots(
     offset = spacing if rng is None else order + int(rng.integers(spacing))
     knots = [-1, *seen[offset : len(seen) - order - 1 : spacing].tolist(), p]
     for _ in range(MAX_PASSES):
-        before, knots = knots, revise(revise(knots, adding=True), adding=False)
+        before = knots
+        knots = revise(revise(knots, adding=True), adding=False)
         if knots == before and (knots := merge(knots)) == before:
             break
     return np.array(knots[1:-1], int)
@@ -115,7 +123,8 @@ def fit_spline(
     # Rows are counted from −order. A B-spline of degree 0 marks one segment; one of the next degree is the
     # cumulative sum of the difference of two neighbours that have been scaled to sum to 1.
     edges = np.r_[np.arange(order + 1), knots + 2 * order + 1, n + order + np.arange(order + 1) + order]
-    splines, masses = [np.ones(length) for length in np.diff(edges)], []
+    splines = [np.ones(length) for length in np.diff(edges)]
+    masses = []
     for degree in range(1, order + 1):
         masses.append(np.array([spline.sum() for spline in splines]))
         steps = [np.zeros(length) for length in edges[degree + 1 :] - edges[: -degree - 1] - degree + 1]

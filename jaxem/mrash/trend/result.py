@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxem.base.types import FloatOrArray
 from jaxem.frontend import results
 
 if TYPE_CHECKING:
@@ -38,8 +39,8 @@ class TrendFit(results.Fit):
     lfsr: np.ndarray
     mixing: np.ndarray
     grid: np.ndarray
-    sigma2: Any
-    elbo: Any
+    sigma2: FloatOrArray
+    elbo: FloatOrArray
     order: int
     response_names: tuple[str, ...] | None
     n_obs: Any = None

@@ -1,0 +1,78 @@
+"""What a batch asks of its input, whatever design that is for."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxem.em.result import Result
+from jaxem.mrash.designs.parts import Shared
+from jaxem.mrash.inputs.sample import Sample
+from jaxem.mrash.settings import Settings
+
+
+class Variation(NamedTuple):
+    """How some problems differ from their responses' own data. None leaves a part as it is."""
+
+    y: np.ndarray | None = None  # centred, in the response's units
+    counts: np.ndarray | None = None  # multipliers of the rows' weights
+    leftover: np.ndarray | None = None
+
+
+# From problems' repeats and responses to how they differ.
+Vary = Callable[[np.ndarray, np.ndarray], Variation]
+
+
+class Group(NamedTuple):
+    """Problems whose lanes share a design, or its makings.
+
+    Attributes:
+        problems: Their numbers. Problem i is repeat i // R of response i % R.
+        shared: What they share.
+        own: From places in `problems` to what those bring, in units of their responses' `scales`.
+        pad: From coefficients of the user's columns to those of the design's.
+        restore: From the problems' ends, already in the responses' units, to their ends in the user's terms.
+        width: How many lanes suit a CPU at a time.
+        lengths: The true lengths of the padded results.
+    """
+
+    problems: np.ndarray
+    shared: Shared
+    own: Callable[[np.ndarray], PyTree]
+    pad: Callable[[np.ndarray], np.ndarray]
+    restore: Callable[[Result], Result]
+    width: int | None = None
+    lengths: dict[str, int] | None = None
+
+
+class Arrangement(abc.ABC):
+    """Checked input, ready to be handed to lanes.
+
+    Attributes:
+        scales: Each response's sd, or its fixed σ. Lanes work in these units, so the user's cannot matter.
+        y_means: What was taken from each response to centre it.
+        column_means: They stand in for missing values of X.
+    """
+
+    sample: Sample
+    settings: Settings
+    p: int
+    scales: np.ndarray
+    y_means: np.ndarray
+    column_means: np.ndarray
+
+    @property
+    def n_responses(self) -> int:
+        return len(self.sample.Y)
+
+    def _scale_responses(self, variances: np.ndarray) -> None:
+        self.settings._check_sigma2(self.n_responses)
+        variances = variances if self.settings.sigma2 is None else self.settings.sigma2
+        self.scales = np.broadcast_to(np.sqrt(np.where(variances > 0, variances, 1)), self.n_responses)
+
+    @abc.abstractmethod
+    def groups(self, n_repeats: int, vary: Vary | None) -> Iterator[Group]:
+        """Each group is run and restored before the next is asked for, and a later fit of a problem replaces an
+        earlier one. A problem that is in no group has nothing to fit."""

@@ -1,0 +1,54 @@
+"""A dense X on its way to the device, and the design that lanes then share."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxem.base.devices import on_cpu
+from jaxem.em.runtime.compiling import compiled
+from jaxem.em.runtime.kernels import WIDTH
+from jaxem.em.runtime.plan import CACHE_BYTES, Only
+from jaxem.em.runtime.xla import has_kernels
+from jaxem.mrash.designs.cpu_kernel.design import KernelDesign
+from jaxem.mrash.designs.dense import DenseDesign
+from jaxem.mrash.designs.padding import PaddedShape
+from jaxem.mrash.designs.parts import RowParts, WholeDesign
+from jaxem.mrash.designs.rows import RowDesign
+from jaxem.mrash.settings import Settings
+
+BY_COLUMN = ("coef", "posterior_sd", "pip", "lfsr", "estimates", "column_norms", "background_coef")
+
+
+def choose_design(n: int, p: int, settings: Settings) -> tuple[type[DenseDesign], PaddedShape]:
+    """The fastest dense design for this device and method, and the shape that it pads X to."""
+    sweeps = settings.method != "gradient"
+    for_kernel = sweeps and on_cpu() and has_kernels()
+    return KernelDesign if for_kernel else DenseDesign, PaddedShape.of(
+        n, p, for_kernel=for_kernel, sweeps=sweeps
+    )
+
+
+def padded_order(visits: np.ndarray | None, shape: PaddedShape) -> np.ndarray | None:
+    """The order of the visits, with the padding last."""
+    return None if visits is None else np.r_[visits, len(visits) : shape.columns].astype(np.int32)
+
+
+def lanes_at_once(kind: type[RowDesign], shape: PaddedShape, dtype: np.dtype, own_columns: bool) -> int:
+    """Enough lanes for efficient products with a shared X, or as many with their own as stay in a CPU's cache."""
+    if own_columns:
+        return max(1, min(WIDTH, CACHE_BYTES // (shape.rows * shape.columns * dtype.itemsize)))
+    return Only(WIDTH) if kind is KernelDesign else WIDTH
+
+
+def _build_without_copy(parts: RowParts) -> RowDesign:
+    design = parts.design()
+    # Returning an unchanged X would copy it.
+    return design if parts.order is not None else dataclasses.replace(design, matrix=None)
+
+
+def build_once(parts: RowParts) -> WholeDesign:
+    """The design of lanes that change none of its parts."""
+    design = compiled(_build_without_copy)(parts)
+    return WholeDesign(
+        design if parts.order is not None else dataclasses.replace(design, matrix=parts.matrix)
+    )

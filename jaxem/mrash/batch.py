@@ -1,0 +1,165 @@
+"""Lanes of any design: each response's starts, replicates or folds, run together."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxem.base.numerics import as_key
+from jaxem.base.status import Status
+from jaxem.base.types import KeyLike
+from jaxem.em.resampling import check_replicates
+from jaxem.em.result import Result, arrange, put, shift, take
+from jaxem.em.runtime.lanes import Inputs, run_lanes
+from jaxem.em.runtime.memory import check_fits
+from jaxem.em.runtime.options import RunOptions
+from jaxem.em.runtime.progress import Progress
+from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
+from jaxem.mrash.arrangements.rotated import RotatedArrangement
+from jaxem.mrash.arrangements.rows import RowArrangement, Summarised, Varied
+from jaxem.mrash.background import choose_run
+from jaxem.mrash.inputs.kinship import Kinship
+from jaxem.mrash.inputs.sample import Sample
+from jaxem.mrash.job import Lane, Regressions, Start
+from jaxem.mrash.methods.gradient.optimiser import Optimizer
+from jaxem.mrash.settings import Settings
+
+# Results that are in the response's units, and in their square.
+IN_UNITS = {"coef", "covariate_coef", "posterior_sd", "estimates", "background_coef", "row_coef"}
+IN_SQUARES = {"sigma2", "background_variance"}
+# Vectors of coefficients among a problem's results.
+VECTORS_IN_RESULT = 4
+
+
+class Batch:
+    """Problem i is of response i % R. Its repeat, i // R, is a start, a replicate or a fold."""
+
+    def __init__(
+        self, arrangement: Arrangement, options: RunOptions, key: KeyLike, optimizer: Optimizer
+    ) -> None:
+        self.arrangement = arrangement
+        self.options = options
+        self.key = as_key(key)
+        self.model = arrangement.settings.model(arrangement.sample.dtype, optimizer)
+
+    @classmethod
+    def of_rows(
+        cls,
+        sample: Sample,
+        settings: Settings,
+        options: RunOptions,
+        key: KeyLike,
+        optimizer: Optimizer,
+        *,
+        varied: Varied = None,
+        summarised: Summarised | None = None,
+        kinship: Kinship | None = None,
+    ) -> "Batch":
+        """The batch of a sample, with a background if the settings ask for one."""
+        arguments = sample, settings, options.budget, as_key(key), varied, summarised
+        arrangement = (
+            RotatedArrangement(*arguments, kinship) if settings.polygenic else RowArrangement(*arguments)
+        )
+        return cls(arrangement, options, key, optimizer)
+
+    def solve(
+        self, n_repeats: int, start: Start | None, vary: Vary | None = None, what: str = "replicate"
+    ) -> Result:
+        """Run all problems. Results are in the user's units, with the leading axes (repeat, response).
+
+        Args:
+            n_repeats: Problems for each response.
+            start: Each response's starting values in the user's units, or None for the lasso path.
+            vary: From repeats and responses to their data. Without it, repeats are restarts.
+            what: What such a repeat is called in messages.
+        """
+        arrangement = self.arrangement
+        count = n_repeats * arrangement.n_responses
+        if arrangement.settings.polygenic:  # the engine sees only one group at a time
+            size = count * VECTORS_IN_RESULT * arrangement.p * arrangement.sample.dtype.itemsize
+            check_fits(
+                size, self.options.budget, f"the results of {count:,} runs", "ask for fewer runs a call"
+            )
+        ends = None
+        with Progress(count, self.options.progress) as bar:
+            for group in arrangement.groups(n_repeats, vary):
+                if len(group.problems) == count:
+                    ends = self._run(group, start, vary is None, n_repeats > 1, self.options)
+                else:
+                    found = self._run(
+                        group, start, vary is None, n_repeats > 1, self.options.but(progress=False)
+                    )
+                    ends = put(_unfitted(found, count) if ends is None else ends, group.problems, found)
+                    bar.update(len(group.problems))
+                del group  # before the next one takes its memory
+        if ends is None:
+            raise ValueError(
+                "Nothing is left to fit: every column of X is constant or fully explained by the covariates."
+            )
+        if vary is not None:
+            check_replicates(ends.status, what)
+        return arrange(ends, n_repeats, arrangement.n_responses)
+
+    def _run(
+        self, group: Group, start: Start | None, are_starts: bool, repeated: bool, options: RunOptions
+    ) -> Result:
+        """A group's ends. With a background each problem has two lanes: see `choose_run`."""
+        settings = self.arrangement.settings
+        runs = 2 if settings.polygenic else 1
+        repeats, responses = np.divmod(group.problems, self.arrangement.n_responses)
+
+        def make(lanes: np.ndarray) -> Lane:
+            places, run = np.divmod(lanes, runs)
+            return Lane(
+                own=group.own(places),
+                start=None if start is None else self._start(group, start, responses[places]),
+                restart=repeats[places].astype(np.int32) if are_starts and repeated else None,
+                holds_tau=run == 0 if settings.polygenic else None,
+            )
+
+        job = Regressions(
+            self.model,
+            group.shared,
+            self.key,
+            lasso_order=settings._has_lasso_order,
+            textbook=settings.method == "em",
+            detailed=are_starts,
+        )
+        inputs = Inputs(runs * len(group.problems), make)
+        ends = run_lanes(
+            job, inputs, options, width=group.width, keep_trace=are_starts, lengths=group.lengths
+        )
+        if settings.polygenic:
+            chosen = choose_run(ends.objective.reshape(-1, 2), ends.status.reshape(-1, 2), settings._price)
+            ends = take(ends, np.arange(0, inputs.n_lanes, 2) + chosen)
+        with np.errstate(over="ignore", invalid="ignore"):  # a failed lane's values mean nothing
+            return group.restore(_in_units(ends, self.arrangement.scales[responses]))
+
+    def _start(self, group: Group, start: Start, responses: np.ndarray) -> Start:
+        coef, mixing, sigma2, stretch = take(start, responses)
+        scales = self.arrangement.scales[responses]
+        coef = None if coef is None else group.pad(coef / scales[:, None])
+        sigma2 = None if sigma2 is None else sigma2 / scales**2
+        cast = functools.partial(np.asarray, dtype=self.arrangement.sample.dtype)
+        return jax.tree.map(cast, Start(coef, mixing, sigma2, stretch))
+
+
+def _in_units(ends: Result, scales: np.ndarray) -> Result:
+    """From the lanes' units to the responses', in place, since replicates can fill much of the memory."""
+    fields = ends.params
+    for name in fields.keys() & IN_UNITS:
+        fields[name] *= scales[:, None]
+    for name in fields.keys() & IN_SQUARES:
+        fields[name] = fields[name] * scales**2
+    return shift(ends, -fields["_dof"] * np.log(scales))
+
+
+def _unfitted(like: Result, count: int) -> Result:
+    """The ends of problems that have nothing to fit."""
+    ends = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape[1:]), leaf.dtype), like)
+    ends.objective[:] = -np.inf
+    ends.status[:] = Status.DEGENERATE
+    ends.trace[:] = np.nan
+    ends.params["sigma2"][:] = np.nan
+    ends.params["lfsr"][:] = 1
+    return ends

@@ -1,1 +1,0 @@
-"""Mr.ASH by coordinate ascent: the model, its sweep and its start."""

@@ -1,0 +1,49 @@
+"""A dense design that sweeps in one CPU kernel. It takes the iterates of any other."""
+
+import jax
+from jaxtyping import Array
+
+from jaxem.em.runtime.kernels import lanes_last
+from jaxem.mrash.designs.cpu_kernel import sweep, weights
+from jaxem.mrash.designs.dense import DenseDesign
+from jaxem.mrash.designs.design import inverse
+from jaxem.mrash.designs.rule import Form, Rule, Swept
+
+
+class KernelDesign(DenseDesign):
+    """Its columns must know their extent, and only the engine's own programs may hold it: see `one_kernel`."""
+
+    def sweep(
+        self,
+        y: Array,
+        effects: Array,
+        fitted: Array,
+        form: Form,
+        rule: Rule,
+        values: Array,
+        *parameters: Array,
+    ) -> Swept:
+        matrix = self.matrix
+        rows = self.rows
+        correlations = self.correlations.reshape(-1, *self.correlations.shape[2:])
+        table = None if self.tau_shares is None else correlations
+        lane = sweep.Lane(
+            correlations=correlations if self.tau_shares is None else self.tau_shares,
+            loadings=None if self.loadings is None else self.loadings.reshape(-1, self.loadings.shape[-1]),
+            to_unit=matrix.split(inverse(self.norms)).ravel(),
+            values=matrix.split(values).ravel(),
+            effects=matrix.split(effects).ravel(),
+            weights=None if rows.root_weights is None else rows.root_weights**2,
+            residual=rows.scale(rows.project(y - fitted)),
+            parameters=parameters,
+        )
+        change, *updated, likelihoods = lanes_last(sweep.sweep, rule)(
+            (matrix.values, matrix.extent, table), lane
+        )
+        z, effects, notes = jax.tree.map(matrix.merge, updated)
+        return Swept(z, effects, fitted - change, notes, likelihoods)
+
+    def update_mixing(self, likelihoods: Array, mixing: Array, n_longer: int) -> tuple[Array, Array]:
+        assert self.matrix.extent is not None
+        kernel = lanes_last(weights.update_mixing, n_longer, self.matrix.values.shape[1])
+        return kernel(self.matrix.extent.blocks, (self._shares(), likelihoods, mixing))

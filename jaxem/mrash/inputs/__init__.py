@@ -1,0 +1,1 @@
+"""The checks, names and starts of what a user passes: rows, or summary statistics."""

@@ -1,0 +1,1 @@
+"""The two ways to climb the ELBO: coordinate ascent and gradients."""

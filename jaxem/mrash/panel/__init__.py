@@ -1,1 +1,0 @@
-"""z-scores with correlations in blocks, or from a reference panel."""

@@ -1,1 +1,0 @@
-"""A normal background of effects, integrated out exactly: rows are rotated once, and its variance weights them."""

@@ -1,0 +1,63 @@
+"""Derivatives of whole fits in their data, against central differences."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxem import mrash
+from tests.mrash.regions import t_statistics
+
+rng = np.random.default_rng(0)
+N, P = 60, 30
+X = rng.normal(size=(N, P)) + np.repeat(rng.normal(size=(N, P // 5)), 5, axis=1)
+X[:, -1] = 1  # a variant that does not vary
+Z = rng.normal(size=(N, 1))
+y = 2 * X[:, 0] + X @ rng.normal(scale=0.25, size=P) + Z[:, 0] + rng.normal(size=N)
+dX, dy = rng.normal(size=(N, P)) * (X.std(axis=0) > 0), rng.normal(size=N)
+TIGHT = {"tol": 1e-12, "max_iter": 10_000}
+
+
+def measure(fit):
+    return (
+        np.cos(np.arange(len(fit.coef))) @ (fit.coef + fit.posterior_sd)
+        + fit.intercept
+        + fit.sigma2
+        + fit.elbo
+    )
+
+
+def check(solve, mode, step=1e-4):
+    solve = jax.jit(solve)
+    assert solve(0.0).converged
+    expected = (measure(solve(step)) - measure(solve(-step))) / (2 * step)
+    if mode == "reverse":
+        found = jax.grad(lambda t: measure(solve(t)))(0.0)
+    else:
+        found = jax.jvp(lambda t: measure(solve(t)), (0.0,), (1.0,))[1]
+    assert float(found) == pytest.approx(float(expected), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "mode"),
+    [
+        ({}, "reverse"),
+        ({"method": "gradient"}, "forward"),
+        ({"polygenic": True, "covariates": Z, "standardize": True}, "reverse"),
+    ],
+    ids=["default", "gradient", "polygenic"],
+)
+def test_a_fit_follows_x_and_y(options, mode):
+    if "polygenic" in options:
+        assert mrash.fit(X, y, **options).background_pve > 0.2
+    check(lambda t: mrash.solve(X + t * dX, y + t * dy, **options, **TIGHT), mode)
+
+
+def test_a_fit_to_a_panel_follows_z_and_r():
+    z = t_statistics(X[:, :-1], y)
+    R = np.corrcoef(X[:, :-1].T)
+    check(
+        lambda t: mrash.solve_z_scores(
+            z + t * dy[: P - 1], R + t * (R - np.eye(P - 1)), N, panel_size=100, **TIGHT
+        ),
+        "forward",
+    )
