@@ -127,7 +127,7 @@ def iterate(
     may_reject = state.is_tentative | is_optimiser
     fell = may_stop & ~may_reject & (objective < state.objective - slack)
     accepted = running & sound & ~fell & (~may_reject | (objective >= state.objective))
-    converged = model.has_converged(data, stats, point, tol) if is_optimiser else None
+    converged = model.is_last_step(data, stats, point, stepped, tol) if is_optimiser else None
     if converged is not None:
         # An optimiser's last steps can gain less than the dtype shows, so its own verdict breaks a tie.
         tied = objective >= state.objective - TIE_ROUNDINGS * eps * jnp.abs(objective)

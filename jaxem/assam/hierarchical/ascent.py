@@ -42,7 +42,7 @@ def penalty_of(data: Data, prior: Prior) -> Float[Array, ""]:
     return data.penalty.value(jnp.where(data.is_coef, prior.mean, 0)).sum()
 
 
-@jax.jit  # traced once, though both the M-step and the test of convergence call it
+@jax.jit  # traced once, though the engine also takes a step to learn its shapes
 def propose(data: Data, prior: Prior, derivatives: Derivatives, damping: Float[Array, ""]) -> Proposal:
     """The next prior, within the limits and under any penalty."""
     here = flatten(prior)

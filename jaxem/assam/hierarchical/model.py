@@ -116,8 +116,13 @@ class Model(DeclaredModel):
         return Params(step.prior, best, at_best, step.damping, step.decrement)
 
     def has_converged(self, data: Data, stats: Statistics, params: Params, tol: Array) -> Bool[Array, ""]:
-        """Whether the next step promises less than `tol`. The compiler shares this M-step with the engine's own."""
-        return self.m_step(data, stats, params).decrement < tol
+        """Whether the next step promises less than `tol`."""
+        return self.is_last_step(data, stats, params, self.m_step(data, stats, params), tol)
+
+    def is_last_step(
+        self, data: Data, stats: Statistics, params: Params, stepped: Params, tol: Array
+    ) -> Bool[Array, ""]:
+        return stepped.decrement < tol
 
     @full_precision
     def smooth_step(self, data: Data, params: Params) -> tuple[Params, Float[Array, ""]]:
@@ -171,6 +176,7 @@ def _log_mixing(data: Data, prior: Prior) -> Float[Array, " K"]:
     return jax.nn.log_softmax(jnp.where(data.active, prior.log_weight, -jnp.inf))
 
 
+@jax.jit  # traced once, though the engine also takes a step to learn its shapes
 def _summarise(data: Data, prior: Prior, quadratic: Quadratic | None) -> Statistics:
     """The statistics from each pair's quadratic or, given None, from the data's."""
     is_real = data.present[:, None] & data.active[None]
