@@ -23,9 +23,9 @@ KEYS = 2
 MOST_RUNS = 1000
 # A line search tries points that may be lower. Every other model's steps are monotone.
 MAY_DIP = {"mrash gradient", "mrash polygenic, gradient"}
-NOT_YET_DIFFERENTIABLE = {
-    "assam_scad_within_bounds",  # in its bounds; assam/test_derivatives.py checks the rest of its data
-}
+# The test of gradients moves every number of the data and restarts from a fit to other data. Where that makes no
+# sense, the model's folder has its own test, in `test_derivatives.py`.
+DERIVATIVES_TESTED_APART = {"assam_hierarchical": "its parameters hold a record of one run on one data set"}
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -89,10 +89,8 @@ def test_float32_agrees_with_float64(case):
 
 def test_gradients_in_the_data_agree_with_finite_differences(case):
     """A run that `max_iter` stops is differentiated step by step, and a converged one as a fixed point."""
-    if case.name in NOT_YET_DIFFERENTIABLE:
-        pytest.skip("its steps have no derivatives")
-    if case.name == "assam_hierarchical":
-        pytest.skip("its parameters hold a record of one run on one data set: see assam/test_derivatives.py")
+    if case.name in DERIVATIVES_TESTED_APART:
+        pytest.skip(DERIVATIVES_TESTED_APART[case.name])
 
     def pattern(leaf):
         return np.cos(np.arange(leaf.size)).reshape(leaf.shape)

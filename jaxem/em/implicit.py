@@ -93,8 +93,10 @@ class Linearised:
         nudge = jnp.where(self._movable, uneven(x) * jnp.maximum(jnp.abs(x), _negligible(x)), 0)
         args_nudge = [jnp.where(jnp.isfinite(leaf), -uneven(leaf) * leaf, 0) for leaf in args]
         nudge, args_nudge = without_derivative((nudge, args_nudge))
-        response = without_derivative(self._along_point(nudge) + self._along_args(args_nudge))
-        self._unchanged = self._movable & (response == nudge)
+        own_response = without_derivative(self._along_point(nudge))
+        response = own_response + without_derivative(self._along_args(args_nudge))
+        # An entry that copies an argument, as one on a bound does, may be moved by the same amount as that argument.
+        self._unchanged = self._movable & (response == nudge) & (own_response == nudge)
         self._solved = self._movable & ~self._unchanged
         self.is_finite = jnp.all(jnp.isfinite(response) | ~self._solved)
         sizes = self._unravel(jnp.where(self._solved, jnp.maximum(nudge, jnp.abs(response)), 0))

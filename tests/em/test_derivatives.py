@@ -200,6 +200,14 @@ def test_a_fixed_point_of_thousands_of_entries_in_very_different_units():
     np.testing.assert_allclose(jax.grad(total)(np.ones(5000)), 1e-11 / (1 - rates), rtol=1e-5)
 
 
+@pytest.mark.parametrize("bound", [-0.7, 0.7])
+def test_a_fixed_point_on_a_bound_moves_with_it(bound):
+    def solve(bound):
+        return fixed_point(lambda x, bound: jnp.maximum(x / 2 - 1, bound), bound, bound)
+
+    assert jax.grad(solve)(jnp.asarray(bound)) == pytest.approx(1)
+
+
 def test_a_singular_fixed_point_gives_nan():
     def drifting(a):
         return fixed_point(lambda x, a: x[::-1] + a, jnp.ones(2), a)[0]
