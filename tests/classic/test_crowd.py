@@ -24,6 +24,12 @@ def test_the_vote_is_hard_soft_and_weighted():
     assert crowd.majority_vote(*labels, sample_weight=[3, 1, 1, 1, 0, 1, 1]).labels.tolist() == ["y", "x"]
 
 
+def test_a_feature_far_from_zero_costs_the_classifier_no_digits(dtype):
+    near, far = TWO.fit(), TWO.fit(X=X + 1.7e9)
+    expected = near.intercept + X @ near.coef
+    np.testing.assert_allclose(far.intercept + (X + 1.7e9) @ far.coef, expected, atol=2e-3)
+
+
 def test_ids_may_be_of_any_type_and_in_any_order():
     fit, order = THREE.fit(), np.random.default_rng(0).permutation(len(ITEMS))
     days, names = pd.date_range("2020-01-01", periods=600), np.array(["cat", "dog", "fox"])

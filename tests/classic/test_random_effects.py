@@ -44,6 +44,21 @@ def test_a_matrix_of_any_width_gives_what_direct_maximisation_finds(n_effects):
     assert_effects_are_the_posteriors(fit, W, y)
 
 
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_effects_that_the_covariates_repeat_are_named(as_matrix):
+    groups = GROUPS % 3
+    W = np.eye(3)[groups] if as_matrix else groups
+    with pytest.warns(jaxem.DataWarning, match="W is confounded with the fixed effects"):
+        random_effects.fit(W, Y, covariates=np.c_[groups, groups**2])
+    assert random_effects.fit(W, Y, covariates=np.c_[groups, COVARIATES[:, 0]]).converged
+
+
+def test_a_covariate_far_from_zero_costs_predictions_no_digits(dtype):
+    far = COVARIATES + np.array([5.4e6, 1.7e9])
+    expected = CASE.fit().predict(GROUPS, covariates=COVARIATES)
+    np.testing.assert_allclose(CASE.fit(covariates=far).predict(GROUPS, covariates=far), expected, atol=2e-3)
+
+
 def test_the_textbook_steps_reach_the_same_maximum():
     fit = CASE.fit(accelerate=False, init={"sigma2_u": 1, "sigma2_e": 1})
     assert fit.loglik == pytest.approx(CASE.maximum[1], abs=1e-8) and fit.n_iter > CASE.fit().n_iter

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxem.base.messages import listed
 from jaxem.frontend.columns import collinear, standardise
@@ -18,6 +19,10 @@ class OrthonormalDesign(NamedTuple):
     columns: np.ndarray
     mapping: np.ndarray
     scale: np.ndarray
+
+    def unrotate(self, coefficients: ArrayLike) -> np.ndarray:
+        """`mapping @ b` for each row b, in float64. Far from 0, the intercept must cancel the slopes to many digits."""
+        return np.asarray(coefficients, np.float64) @ self.mapping.T
 
     def from_user(self, coefficients: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.mapping, coefficients * self.scale)

@@ -1,5 +1,6 @@
 """The crowd model's front door."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -31,6 +32,18 @@ _SEPARATED = 30
 _prepare = compiled(prepare)
 _from_votes = compiled(Model.from_votes)
 _e_step = compiled(Model.e_step)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Crowd(Problem):
+    design: OrthonormalDesign | None
+
+    def _derive(self, params: Params, batched: bool) -> dict[str, Any]:
+        estimates = super()._derive(params, batched)
+        if self.design is None:
+            return estimates
+        coef = self.design.unrotate(params.coef)
+        return estimates | {"intercept": coef[..., 0], "coef": coef[..., 1:]}
 
 
 class _Setup(NamedTuple):
@@ -76,7 +89,7 @@ def _set_up(
     features = None if design is None else design.columns[:, 1:].astype(dtype)
     data = _prepare(*given[:3], features, given.weights.astype(dtype), given.known, shape=shape, dtype=dtype)
     model = Model(np.asarray(smoothing, dtype), None if design is None else design.mapping.astype(dtype))
-    return _Setup(Problem(model, data, dtype, float(shape[0]), seen, units), design)
+    return _Setup(_Crowd(model, data, dtype, float(shape[0]), seen, units, design=design), design)
 
 
 def _check_same_ids(fit: Fit, given: Labels, *names: str) -> None:

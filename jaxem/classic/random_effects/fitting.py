@@ -1,5 +1,6 @@
 """The random-effects model's front door."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from jaxem.frontend.tables import Table, as_labels, as_matrix, as_vector, workin
 N_STARTS = 4
 # Singular values that agree this closely are equal, even in float32.
 _EQUAL = 1e-4
+# The fixed effects repeat W if they leave less than this share of its squares. Rounding to float32 leaves 1e-14.
+_LEAST_UNEXPLAINED = 1e-11
 # A W with at most this many columns has too few effects for a variance, so they may be grouping factors.
 _MOST_FACTORS = 5
 # Indicators and genotypes take no more values than this.
@@ -36,6 +39,14 @@ _ONE_SET = (
 )
 
 _effects = compiled(Model.effects)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Regression(Problem):
+    design: OrthonormalDesign
+
+    def _derive(self, params: Params, batched: bool) -> dict[str, Any]:
+        return params._asdict() | {"fixed": self.design.unrotate(params.fixed)}
 
 
 class _Setup(NamedTuple):
@@ -70,6 +81,19 @@ def _warn_of_identifiers(W: Table) -> None:
                 f"{listed(np.array(W.columns)[suspects] if W.columns else suspects)} may number groups. {_ONE_SET}",
                 DataWarning,
             )
+
+
+def _warn_of_confounding(W: np.ndarray, size: float, design: OrthonormalDesign, shares: np.ndarray) -> None:
+    """Warn if the fixed effects span W, which is a matrix or group numbers, and whose rows' rms length is `size`."""
+    weighted = shares * design.columns.T
+    along = weighted @ W if W.ndim == 2 else np.array([np.bincount(W, column) for column in weighted])
+    if np.sum((along / size) ** 2) > 1 - _LEAST_UNEXPLAINED:
+        warn(
+            "W is confounded with the fixed effects, which already explain all that it could, as when covariates "
+            "holds the groups' indicators. So sigma2_u cannot be identified, and its estimate of 0 means nothing. "
+            "Leave those covariates out.",
+            DataWarning,
+        )
 
 
 def _read_w(W: Any) -> tuple[Table, np.ndarray | None]:
@@ -140,6 +164,7 @@ def _set_up(
             "W makes the effects indistinguishable from the noise, as when every group has one row. "
             "If W is meant as one numeric column, give it the shape (n, 1)."
         )
+    _warn_of_confounding(W, size, design, shares)
     # For the digest, which must not depend on the names or the order of groups and columns: each row's
     # total of |W|, or its group's total of |y|.
     row_summaries = (
@@ -149,7 +174,7 @@ def _set_up(
     )
     model = Model(expand, design.mapping.astype(dtype))
     seen = digest(weights, y + origin, row_summaries, X)
-    problem = Problem(model, data, dtype, float(weights.sum()), seen, units)
+    problem = _Regression(model, data, dtype, float(weights.sum()), seen, units, design=design)
     names = {"groups": groups, "effect_names": random.columns, "feature_names": fixed.columns}
     return _Setup(problem, design, {**names, "has_intercept": intercept})
 
