@@ -8,6 +8,7 @@ FORMULAS = {
     "beetle": "pH + Moist + Elevation + Management",
     "fungi": "DBH.CM + poly(AVERDP, 2) + CONNECT10 + TEMPR + PRECIP",
     "kelp": "KELP_FRONDS + PERCENT_ROCKY",
+    "microbes": "pH + SOM + Phosp",
     "spider": "soil.dry + moss + herb.layer",
 }
 

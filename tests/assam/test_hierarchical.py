@@ -11,6 +11,7 @@ from scipy import special, stats
 import jaxem
 from jaxem import assam
 from jaxem.base.matching import nearest_order
+from jaxem.em import Status
 from tests.assam import surveys
 from tests.glm import communities
 from tests.glm.communities import ARCHETYPES, DISPERSION, FAMILIES, TRIALS
@@ -268,6 +269,18 @@ def test_sparse_and_very_overdispersed_counts_fit_no_worse_with_two_archetypes(s
         ).selection
     assert (table.status == "converged").all()
     assert table.loglik[0] - 0.01 < table.loglik[1] < table.loglik[0] + 10
+
+
+@pytest.mark.optimised
+def test_the_microbes_fit_no_worse_with_two_archetypes(shared):
+    X, Y, formula = surveys.load(shared, "microbes")
+    options = {"family": "negative_binomial", "formula": formula, "offset": np.log(Y.sum(axis=1))}
+    with warnings.catch_warnings(action="ignore", category=jaxem.DataWarning):  # of the choice of K
+        fit = assam.select(X, Y, [1, 2], hierarchical=True, **options)
+    assert (fit.selection.status == "converged").all() and (fit.starts.status == Status.CONVERGED).all()
+    assert fit.selection.loglik[0] < fit.selection.loglik[1]
+    zeros = (fit.simulate(X, offset=options["offset"]) == 0).mean()
+    assert zeros == pytest.approx((Y == 0).mean(axis=None), abs=0.02)
 
 
 def test_a_constant_measurement_is_refused_by_name():
