@@ -158,6 +158,7 @@ def cross_validate(
     log_density = []
     presence = []
     dispersions = []
+    new_sds = []
     rows = []
     design: Any = None
     everywhere: Any = None
@@ -170,6 +171,8 @@ def cross_validate(
         new = adjust(everywhere).rows(held)
         dispersions.append(fitted._own.T[: design.distribution.n_dispersion])
         predictions.append(predict(mixture, new))
+        new_sd = mixture.unknown_sd(new)
+        new_sds.append(np.zeros(predictions[-1].shape) if new_sd is None else new_sd)
         log_density.append(distribution.log_predictive(mixture, new, values[held]))
         presence.append(distribution.presence_probability(mixture, new))
         counted = ~np.isnan(values[held]) * weights[held, None]
@@ -185,7 +188,8 @@ def cross_validate(
     scores, defined = score_species(values, density, chance, explained, weights, responses.columns)
     means = np.concatenate(predictions)[order]
     if design.distribution.link == "log":
-        dataclasses.replace(design, _largest=np.nan_to_num(values).max(axis=0))._warn_if_wild(means)
+        whole = dataclasses.replace(design, _largest=np.nan_to_num(values).max(axis=0))
+        whole._warn_if_wild(means, new_sd=np.concatenate(new_sds)[order])
     table = pd.DataFrame(rows, columns=["fold", "n_sites", "log_score", "seconds", "converged"])
     return CrossValidation(
         predictions=means,

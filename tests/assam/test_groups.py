@@ -1,6 +1,8 @@
 """Random intercepts, and the ordered beta family, beside glmmTMB and closed forms."""
 
 import functools
+import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import stats
 import jaxem
 from jaxem import assam, plot
 from jaxem.assam.survey.groups import split_formula
+from jaxem.assam.survey.reading import read_survey
 from tests.assam import mixed
 from tests.reference import answers
 
@@ -72,6 +75,75 @@ def test_a_new_level_is_named_and_averaged_over():
     assert_allclose((draws - mean).mean(axis=1).std(axis=0), fit.group_sd[:, 0], rtol=0.15)
     with pytest.raises(ValueError, match=r"random intercepts.*'site'"):
         fit.predict(X[["depth"]])
+
+
+def test_predictions_can_put_the_random_intercepts_at_zero():
+    Y, fit = measurements()
+    expected = fit.intercept + np.outer(X.depth, fit.coef)
+    for sites in (X, X[["depth"]], X.assign(site="elsewhere")):
+        assert_allclose(fit.predict(sites, random_intercepts=False), expected, atol=1e-9)
+    archetypes = assam.fit(X, Y, 2, family="gaussian", formula=FORMULA)
+    expected = archetypes.intercept + np.outer(X.depth, archetypes.posterior @ archetypes.coef)
+    assert_allclose(archetypes.predict(X, random_intercepts=False), expected, atol=1e-9)
+    with pytest.raises(ValueError, match="no random intercepts"):
+        assam.stacked(X[["depth"]], Y, family="gaussian").predict(X, random_intercepts=False)
+
+
+def test_a_mean_that_a_huge_sd_inflates_at_new_levels_is_named():
+    rng = np.random.default_rng(0)
+    patchy = rng.poisson(np.where(X.site.isin(["s0", "s7"]), 40, 0))
+    Y = pd.DataFrame({"even": rng.poisson(3, len(X)), "patchy": patchy})
+    options = {"family": "poisson", "formula": FORMULA}
+    fit, new = assam.stacked(X, Y, **options), X.assign(site="elsewhere")
+    for call in (
+        lambda: fit.predict(new),
+        lambda: fit.simulate(new),
+        lambda: assam.fit(X, Y, 1, **options).predict(new),
+        lambda: assam.cross_validate(assam.stacked, X, Y, folds=X.index // 40, **options),
+    ):
+        with pytest.warns(jaxem.DataWarning) as caught:
+            call()
+        (text,) = (str(each.message) for each in caught if "has not seen" not in str(each.message))
+        assert "large an sd" in text and "average: 'patchy' (5.0). " in text
+    with warnings.catch_warnings(action="error"):
+        assert (fit.predict(X, random_intercepts=False) < Y.max().to_numpy()).all()
+        fit.predict(X)
+
+
+SITES = X.assign(row=np.arange(120), region=np.arange(120) // 40, copy=X.site + "a", level=X.index // 10 % 2)
+PRESENT = mixed.survey("bernoulli")[1]
+ONE_VISIT = np.arange(120) % 10 == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "site + (1 | region)"}, r"^\(1 \| region\) is confounded with the fixed"),
+        ({"formula": "I(level * 0.1 + 1e4) + (1 | level)"}, r"level\) is confounded with the fixed"),
+        ({"species_effects": "~ site"}, "confounded with the fixed"),
+        ({"sample_weight": X.site == "s3"}, "confounded with the fixed"),
+        ({"formula": "(1 | site/copy)"}, r"site\) and \(1 \| site:copy\) group the sites in the same way"),
+        ({"formula": "(1 | row)", "family": "binomial", "trials": 1}, "a single presence or absence"),
+        ({"formula": "(1 | row)", "family": "negative_binomial"}, "confounded with the dispersion"),
+        ({"sample_weight": ONE_VISIT}, "one row for each level"),
+        ({"Y": PRESENT.assign(b=PRESENT.b[ONE_VISIT]), "missing": "skip"}, "^For species 'b', .*one row"),
+        ({"formula": "(1 | row)", "family": "binomial", "trials": 2}, None),
+        ({"formula": "(1 | row)", "family": "poisson"}, None),
+        ({"formula": "C(region) + level + (1 | site) + (1 | year)"}, None),
+        ({"formula": "(1 | region/site)"}, None),
+    ],
+)
+def test_random_intercepts_that_cannot_be_identified_are_named(options, message, dtype):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        read_survey(**{"X": SITES, "Y": PRESENT, "formula": FORMULA, **options})
+    assert len(caught) == (message is not None)
+    assert message is None or re.search(message, str(caught[0].message))
+
+
+@pytest.mark.parametrize("options", [{}, {"hierarchical": True}])
+def test_archetype_fits_name_them_too(options):
+    with warnings.catch_warnings(action="error"), pytest.raises(jaxem.DataWarning, match="confounded"):
+        assam.fit(SITES, PRESENT, 1, formula="site + (1 | site)", **options)
 
 
 def test_a_held_out_site_is_predicted_as_a_new_level():

@@ -51,6 +51,8 @@ def test_predictions_average_over_known_and_new_levels(tmp_path):
         found = fit.predict(X[:1].assign(site="elsewhere"))[0, 3]
     drawn = fit.group_sd[3, 0] * rng.normal(size=len(theta))
     assert found == pytest.approx(np.exp(without_site + drawn).mean(), rel=0.01)
+    typical = np.exp(theta[:, 0] + theta[:, 1] * X.depth[0]).mean()
+    assert fit.predict(X[:1], random_intercepts=False)[0, 3] == pytest.approx(typical, rel=0.01)
 
 
 @pytest.mark.parametrize("method", ["fast", "full"])

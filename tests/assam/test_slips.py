@@ -4,6 +4,7 @@ import dataclasses
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,6 +99,19 @@ def test_names_that_match_in_part_are_refused(kind):
             call()
 
 
+@pytest.mark.parametrize("kind", ["stacked", "fit", "hierarchical"])
+def test_the_reported_coefficients_give_the_predictions_where_covariates_are_far_from_zero(kind):
+    far = X + np.array([6.1e6, 1.6e9])
+    with jax.enable_x64(False):
+        if kind == "hierarchical":
+            found = fit("fit", far, species_effects="depth", hierarchical=True)
+        else:
+            found = fit(kind, far, species_effects="depth")
+    slopes = found.species_coef if kind == "hierarchical" else found.coef
+    by_hand = found.intercept + np.outer(far.temp, slopes) + np.outer(far.depth, found.species_effects)
+    assert_allclose(by_hand, found.predict(far, scale="link"), atol=1e-4)
+
+
 def test_bounds_that_are_labelled_go_by_name():
     upper = pd.Series({"temp": 9.0, "depth": -0.5})
     assert fit("fit", bounds=(None, upper)).coef[0, 0] == pytest.approx(-0.5)
@@ -150,6 +164,9 @@ class KnownSd(Family):
 
     def cdf(self, y, eta, dispersion, trials):
         return stats.norm.cdf(y, eta + SHIFT[0], self.sd)
+
+    def expected(self, eta, dispersion):
+        return eta + SHIFT[0]
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from jaxem.assam.checking import distribution
 from jaxem.assam.checking.deviance import deviance_explained
 from jaxem.assam.checking.draws import draw
 from jaxem.assam.checking.prediction import Field, Mixture, predict
+from jaxem.assam.checking.residuals import quantile_residuals
 from jaxem.assam.checking.scores import score_species
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS, refuse_names
 from jaxem.assam.survey.design import NewSites, SurveyDesign
@@ -102,6 +103,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
         trials: Numbers | None = None,
         species_effects: TableLike | str | None = None,
         coordinates: TableLike | None = None,
+        random_intercepts: bool = True,
         as_frame: bool = False,
     ) -> Any:
         """Predict at new sites.
@@ -117,15 +119,18 @@ class CommunityFit(SpeciesParameters, results.Fit):
             trials: Turns binomial probabilities into expected counts. Not for the link scale.
             species_effects: Required if the fit had them as a table of their own.
             coordinates: Required if the fit has spatial fields.
+            random_intercepts: False puts them all at 0, for a typical level, like `re.form = NA` in R. `X` then
+                needs no columns of levels.
             as_frame: Return a data frame, with the row labels of `X` and the names of the species.
 
         Returns:
             An array with a row for each site, and a column for each species or archetype.
         """
-        new = self.design.read_sites(X, offset, trials, species_effects, coordinates)
-        values = predict(self._mixture(), new, by, scale)
+        new = self.design.read_sites(X, offset, trials, species_effects, coordinates, random_intercepts)
+        mixture = self._mixture()
+        values = predict(mixture, new, by, scale)
         if scale == "response":
-            self.design._warn_if_wild(values, by)
+            self.design._warn_if_wild(values, by, mixture.unknown_sd(new))
         return self.design.labelled(values, new, by, as_frame)
 
     def _sites_to_check(self, X: TableLike, sites: dict[str, Any]) -> NewSites:
@@ -133,7 +138,8 @@ class CommunityFit(SpeciesParameters, results.Fit):
         new = self.design.read_sites(X, **sites)
         self.design._check_family()
         if self.design._largest is not None:
-            self.design._warn_if_wild(predict(self._mixture(), new))
+            mixture = self._mixture()
+            self.design._warn_if_wild(predict(mixture, new), new_sd=mixture.unknown_sd(new))
         return new
 
     @forwards(SITE_ARGUMENTS)
@@ -168,10 +174,13 @@ class CommunityFit(SpeciesParameters, results.Fit):
     ) -> Any:
         """Randomised quantile residuals (Dunn and Smyth 1996): standard normal if the model is right.
 
+        A field and random intercepts are drawn from their posterior given `Y`. Their estimates follow the noise,
+        and would make the residuals too small.
+
         Args:
             X: The sites' covariates.
             Y: Their responses.
-            key: A JAX key or an int, for the jitter of discrete responses.
+            key: A JAX key or an int, for that draw and the jitter of discrete responses.
             missing: "skip" allows NaN in `Y`, and gives NaN there.
             as_frame: As for `predict`.
             **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
@@ -181,7 +190,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
         """
         new = self._sites_to_check(X, sites)
         responses = self.design.read_responses(Y, new, missing)
-        values = distribution.quantile_residuals(self._mixture(), new, responses, key)
+        values = quantile_residuals(self._mixture(), new, responses, key)
         return self.design.labelled(values, new, "species", as_frame)
 
     @forwards(SITE_ARGUMENTS)

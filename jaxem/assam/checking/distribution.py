@@ -1,4 +1,4 @@
-"""A fit's predictive distribution: its quantile residuals, and its density at the responses."""
+"""A fit's predictive distribution: its probabilities, and its density at the responses."""
 
 import functools
 from collections.abc import Callable
@@ -11,16 +11,12 @@ from jaxtyping import Array
 
 from jaxem.assam.checking.prediction import Mixture, normal_nodes, take
 from jaxem.assam.survey.design import NewSites
-from jaxem.base.numerics import host_generator
-from jaxem.base.types import KeyLike
 from jaxem.glm import Family
 from jaxem.glm.blocks import Blocks
 from jaxem.glm.special import Either, Trials
 
 # Cells sent to JAX at a time. One size means one compilation, however many sites and species there are.
 BLOCK = 2**13
-# Probabilities are kept this far from 0 and 1, which caps a residual at about 8.
-SMALLEST_TAIL = 1e-15
 # A density is averaged over an uncertain linear predictor with this many nodes, around the integrand's peak.
 DENSITY_NODES = 11
 # Newton steps to that peak.
@@ -29,25 +25,13 @@ PEAK_STEPS = 16
 LONGEST_STEP = 1.5
 
 
-def quantile_residuals(mixture: Mixture, new: NewSites, Y: np.ndarray, key: KeyLike) -> np.ndarray:
-    """Randomised quantile residuals (Dunn and Smyth 1996); NaN where `Y` is."""
-    from scipy.special import ndtri
-
-    family = mixture.design.distribution
-    lower = _average(mixture, new, family.below, Y)
-    upper = _average(mixture, new, family.cdf, Y)
-    uniform = lower + host_generator(key).random(Y.shape) * (upper - lower)
-    residuals = ndtri(np.clip(uniform, SMALLEST_TAIL, 1 - SMALLEST_TAIL))
-    return np.where(np.isnan(Y), np.nan, residuals).astype(mixture.design.dtype)
-
-
 def presence_probability(mixture: Mixture, new: NewSites) -> np.ndarray | None:
     """P(Y > 0) at each site for each species; None for a family without zeros."""
     family = mixture.design.distribution
     zeros = np.zeros((len(new.X), mixture.design.n_species))
     if not family.has_zeros:
         return None
-    return _average(mixture, new, lambda _, *cells: family.presence(*cells), zeros)
+    return average_probability(mixture, new, lambda _, *cells: family.presence(*cells), zeros)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -55,7 +39,7 @@ def log_predictive(mixture: Mixture, new: NewSites, Y: np.ndarray) -> np.ndarray
     """The log predictive density of each response; NaN where `Y` is."""
     family = mixture.design.distribution
     trials = mixture.design.trials_at(new)
-    filled = _filled(family, Y)
+    filled = fill_missing(family, Y)
     total = np.full(Y.shape, -np.inf)
     known = Blocks(_log_density, family, BLOCK)
     uncertain = Blocks(_averaged_density, family, BLOCK)
@@ -73,12 +57,12 @@ def log_predictive(mixture: Mixture, new: NewSites, Y: np.ndarray) -> np.ndarray
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a score that this spoils is reported by name
-def _average(
+def average_probability(
     mixture: Mixture, new: NewSites, probability: Callable[..., np.ndarray], Y: np.ndarray
 ) -> np.ndarray:
     """A family's probability of each response, averaged over the species' archetypes."""
     trials = mixture.design.trials_at(new)
-    filled = _filled(mixture.design.distribution, Y)
+    filled = fill_missing(mixture.design.distribution, Y)
     total = np.zeros(Y.shape)
     for part in mixture.components(new):
         cells = filled[:, part.species], take(trials, part.species)
@@ -92,7 +76,8 @@ def _at_cells(
     return probability(y, eta, dispersion, trials)
 
 
-def _filled(family: Family, Y: np.ndarray) -> np.ndarray:
+def fill_missing(family: Family, Y: np.ndarray) -> np.ndarray:
+    """The responses, with one from the support in place of each NaN."""
     return np.where(np.isnan(Y), family.placeholder, Y)
 
 

@@ -15,7 +15,9 @@ from jaxem.glm.special import Either
 NEGLIGIBLE = 1e-12
 # Gauss-Hermite nodes over an uncertain linear predictor: a probability is right to 1e-4 up to an sd of 2.
 PREDICTOR_NODES = 15
-# And over one uncertain dispersion.
+# Over a mean that grows like exp(eta), and so comes mostly from far in the upper tail: enough for an sd of 7.
+GROWING_NODES = 60
+# Over one uncertain dispersion.
 DISPERSION_NODES = 5
 
 
@@ -73,11 +75,11 @@ class Component(NamedTuple):
     sd: np.ndarray | None  # of `eta`
     dispersion: np.ndarray  # (q, 1, species)
 
-    def average(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    def average(self, function: Callable[..., np.ndarray], n_nodes: int = PREDICTOR_NODES) -> np.ndarray:
         """The mean of `function(eta, dispersion)`, times the share."""
         if self.sd is None:
             return self.share * function(self.eta, self.dispersion)
-        nodes = zip(*normal_nodes(PREDICTOR_NODES), strict=True)
+        nodes = zip(*normal_nodes(n_nodes), strict=True)
         return self.share * sum(w * function(self.eta + z * self.sd, self.dispersion) for z, w in nodes)
 
 
@@ -116,7 +118,7 @@ class Mixture(NamedTuple):
                 eta += sum(intercepts[np.maximum(levels, -1)] for levels in new.groups.T)
         return eta
 
-    def unknown_sd(self, new: NewSites, species: np.ndarray) -> np.ndarray | None:
+    def unknown_sd(self, new: NewSites, species: np.ndarray | slice = slice(None)) -> np.ndarray | None:
         """The sd of the random intercepts of levels without data, (n, species); None if there are none."""
         if self.field is None or new.groups is None or (new.groups >= 0).all():
             return None
@@ -191,10 +193,12 @@ def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "
             theta = np.einsum("jk,jkp->jp", posterior, means)
         return mixture.predictor(new, slice(None), theta).astype(design.dtype)
     mean = np.zeros((len(own), len(new.X)))
+    is_exponential = family.link == "log" and type(family).expected is Family.expected
+    n_nodes = GROWING_NODES if family.link == "log" else PREDICTOR_NODES
     for part in mixture._replace(posterior=posterior).components(new):
-        if part.sd is not None and family.link == "log":  # the lognormal's mean
+        if part.sd is not None and is_exponential:  # the lognormal's mean
             part = part._replace(eta=part.eta + part.sd**2 / 2, sd=None)
-        mean[part.species] += part.average(family.expected).T
+        mean[part.species] += part.average(family.expected, n_nodes).T
     return np.asarray(mean.T if new.trials is None else mean.T * new.trials, design.dtype, order="C")
 
 

@@ -54,6 +54,9 @@ class StackedFit(CommunityFit, Criteria):
     def _archetypes(self) -> tuple[np.ndarray, None]:
         return self.theta[:, self.n_own :], None
 
+    def _own_parameters(self) -> dict[str, Any]:
+        return self.design.own_parameters(self._own, self.coef * self.design.scaling.x_scale)
+
     def _headline(self) -> dict[str, Any]:
         return {**self.design._headline(), "loglik": self.loglik, "n_ridged": int(self.ridged.sum())}
 

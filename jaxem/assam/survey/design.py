@@ -49,7 +49,8 @@ class NewSites(NamedTuple):
     offset: np.ndarray | None  # (n, 1) or (n, J), as given
     trials: np.ndarray | None  # likewise
     basis: np.ndarray | None  # (n, m)
-    groups: np.ndarray | None = None  # (n, G), the level of each random intercept; negative if it has no data
+    # (n, G), the level of each random intercept; negative if it has no data. With no columns, the intercepts are 0.
+    groups: np.ndarray | None = None
 
     def rows(self, chosen: np.ndarray | slice) -> "NewSites":
         """Some of the sites."""
@@ -106,14 +107,16 @@ class SurveyDesign(Record):
         if self._own_family is not None:
             own_family.check_unchanged(self.distribution, self._own_family)
 
-    def _warn_if_wild(self, means: np.ndarray, by: str = "species") -> None:
-        """Warn of predicted means far above every response that was seen."""
+    def _warn_if_wild(self, means: np.ndarray, by: str = "species", new_sd: np.ndarray | None = None) -> None:
+        """Warn of means far above every response that was seen. `new_sd` is that of new levels' random intercepts."""
         if self._largest is None or not self._largest.any():
             return
         if by == "archetype":
             slips.warn_of_wild_means(means, np.full(means.shape[1], self._largest.max()), None, by)
         else:
             largest = np.where(self._largest > 0, self._largest, self._largest.max())
+            if new_sd is not None:
+                means = slips.warn_of_wide_levels(means, new_sd, largest, self.species_names)
             slips.warn_of_wild_means(means, largest, self.species_names, "species")
 
     @property
@@ -131,6 +134,7 @@ class SurveyDesign(Record):
         trials: Numbers | None = None,
         species_effects: TableLike | str | None = None,
         coordinates: TableLike | None = None,
+        random_intercepts: bool = True,
     ) -> NewSites:
         """Check new sites and put them on the working scale. `require` says if anything is missing."""
         scaling = self.scaling
@@ -164,6 +168,12 @@ class SurveyDesign(Record):
         own = None if n_effects else np.ones((len(shared), 1))
         if effects is not None:
             own = np.c_[np.ones(len(shared)), (effects.values - scaling.effect_center) / scaling.effect_scale]
+        if check_flag("random_intercepts", random_intercepts):
+            levels = None if self.groups is None else self.groups.read(X)
+        elif self.groups is None:
+            raise ValueError("The fit has no random intercepts, so leave random_intercepts out.")
+        else:
+            levels = np.zeros((len(shared), 0), int)
         species = self.species_names, self.n_species
         return NewSites(
             table=shared,
@@ -172,7 +182,7 @@ class SurveyDesign(Record):
             offset=read_by_species(offset, "offset", shared, *species),
             trials=read_trials(trials, self.distribution, shared, *species),
             basis=basis,
-            groups=None if self.groups is None else self.groups.read(X),
+            groups=levels,
         )
 
     def field_model(self, basis: np.ndarray | None, codes: np.ndarray | None) -> Terms | None:
@@ -203,7 +213,7 @@ class SurveyDesign(Record):
             names = dict.fromkeys(name for term in self.groups.terms for name in term)
             raise ValueError(
                 f"The fit has random intercepts, so X must be a data frame with the columns {listed(names)}. "
-                "Give a site outside the survey a new level."
+                "Give a site outside the survey a new level, or predict with random_intercepts=False."
             )
         if new.effects is None:
             raise ValueError("The fit had species_effects, so pass species_effects= for these sites.")
@@ -234,23 +244,24 @@ class SurveyDesign(Record):
     def own_parameters(self, own: np.ndarray, species_slopes: np.ndarray) -> dict[str, Any]:
         """The `intercept`, `species_effects`, `dispersion`, `power` and `cutpoints` in the user's units, or None.
 
-        `own`, (..., J, n_own), and `species_slopes`, (..., J, d), are on the working scale.
+        `own`, (..., J, n_own), and `species_slopes`, (..., J, d), are on the working scale. Where a covariate is
+        far from 0, the intercept cancels a large product. So it is in float64, and goes with the slopes as they are
+        reported, rounding included.
         """
         family = self.distribution
         scaling = self.scaling
         own = np.asarray(own, np.float64)
         q = family.n_dispersion
-        effects = own[..., q + 1 :] / scaling.effect_scale
+        effects = (own[..., q + 1 :] / scaling.effect_scale).astype(self.dtype)
         shift = species_slopes / scaling.x_scale @ scaling.x_center + effects @ scaling.effect_center
         intercept = own[..., q] - (shift + scaling.offset_center - scaling.y_center)
         natural = family.natural(np.moveaxis(own[..., :q], -1, 0))
-        found = {"intercept": intercept, "species_effects": effects}
-        found |= dict(zip(family.dispersion_names, natural, strict=True))
+        found = dict(zip(family.dispersion_names, natural, strict=True))
         if "lower_cutpoint" in found:
             found["cutpoints"] = np.stack([found["lower_cutpoint"], found["upper_cutpoint"]], axis=-1)
-        return dict.fromkeys(("dispersion", "power", "cutpoints")) | {
-            k: v.astype(self.dtype) for k, v in found.items()
-        }
+        found = {name: values.astype(self.dtype) for name, values in found.items()}
+        coefficients = {"intercept": intercept, "species_effects": effects}
+        return dict.fromkeys(("dispersion", "power", "cutpoints")) | coefficients | found
 
 
 def fingerprint(values: np.ndarray | None) -> np.ndarray:

@@ -72,6 +72,17 @@ class Groups(Record):
             first += len(known)
         return np.stack(found, axis=1)
 
+    def present_in(self, codes: np.ndarray) -> tuple["Groups", np.ndarray]:
+        """Groups whose levels are just those in `codes`, fitted or not, and the sites' levels among them."""
+        levels = []
+        found = []
+        for column in codes.T:
+            distinct, places = np.unique(column, return_inverse=True)
+            found.append(sum(map(len, levels)) + places)
+            levels.append(tuple(map(str, distinct)))
+        fitted = np.ones(sum(map(len, levels)), bool)
+        return Groups(terms=self.terms, levels=tuple(levels), fitted=fitted), np.stack(found, axis=1)
+
     def indicators(self, codes: np.ndarray) -> np.ndarray:
         """A column for each level, with 1 at its sites."""
         return (codes[:, :, None] == np.arange(len(self.fitted))).any(axis=1).astype(np.float64)

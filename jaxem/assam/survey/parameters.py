@@ -48,7 +48,7 @@ class SpeciesParameters:
 
     @property
     def intercept(self) -> np.ndarray:
-        """Each species' expected linear predictor where every covariate is 0, (J,)."""
+        """Each species' expected linear predictor where every covariate is 0, (J,). It is always in float64."""
         return self._own_parameters()["intercept"]
 
     @property

@@ -17,10 +17,11 @@ from jaxem.assam.survey.arguments import (
     refuse_names,
 )
 from jaxem.assam.survey.basis import Basis, build_basis
+from jaxem.assam.survey.confounding import warn_of_confounding
 from jaxem.assam.survey.covariates import check_covariates
 from jaxem.assam.survey.design import Scaling, SurveyDesign, fingerprint
 from jaxem.assam.survey.groups import Groups, read_groups, split_formula
-from jaxem.assam.terms.columns import Terms
+from jaxem.assam.terms.columns import MOST_COLUMNS, Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_count
 from jaxem.base.types import ColumnLike, Numbers, TableLike
@@ -29,13 +30,12 @@ from jaxem.frontend.convert import as_frame, column_names
 from jaxem.frontend.formula import Formula, build_design
 from jaxem.frontend.tables import Table, as_matrix, working_dtype
 from jaxem.glm import Family, get_family
+from jaxem.glm.consistency import warn_of_inconsistency
 from jaxem.glm.registry import is_built_in
 from jaxem.glm.sites import Sites, standardise
 
 # Fields lie along a transect, on a map, or in a volume.
 MOST_AXES = 3
-# Fifteen times the default. Building such a basis takes minutes, and each species' fit grows as its square.
-MOST_BASIS = 1000
 
 
 class Tables(NamedTuple):
@@ -112,6 +112,8 @@ def read_tables(
     slips.warn_of_summaries(responses)  # first, since it explains a total that the family refuses
     surveyed = check_responses(responses, distribution, counts, missing)
     slips.warn_of_raw_offset(offsets, distribution)
+    if not is_built_in(distribution):
+        warn_of_inconsistency(distribution)
     return Tables(
         distribution,
         shared,
@@ -125,7 +127,7 @@ def read_tables(
         places,
         n_basis,
         None if sample_weight is None else as_weights(sample_weight, sites),
-        read_groups(X, terms, MOST_BASIS) if terms else None,
+        read_groups(X, terms, MOST_COLUMNS) if terms else None,
     )
 
 
@@ -157,6 +159,7 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
         groups = dataclasses.replace(groups, fitted=fitted)
         codes = np.where(fitted[codes], codes, -1)
         given["grouping"] = codes
+        warn_of_confounding(family, sites, groups, codes, responses.columns)
     if basis is not None and tables.places is not None:
         given["coordinates"] = basis.at(tables.places.values.astype(np.float64))
     design = SurveyDesign(
@@ -233,9 +236,9 @@ def _read_basis(places: Table | None, n_basis: int | None, weights: np.ndarray) 
             f"coordinates has {axes} columns; it must have at most {MOST_AXES}, such as x and y."
         )
     n_basis = None if n_basis is None else check_count("n_basis", n_basis, minimum=2)
-    if (n_basis or 0) > MOST_BASIS:
+    if (n_basis or 0) > MOST_COLUMNS:
         raise ValueError(
-            f"n_basis is {n_basis:,}, but a field may have at most {MOST_BASIS:,} basis functions."
+            f"n_basis is {n_basis:,}, but a field may have at most {MOST_COLUMNS:,} basis functions."
         )
     return build_basis(places.values[weights > 0].astype(np.float64), n_basis, places.columns)
 

@@ -23,6 +23,8 @@ SHRUNK = 100
 FEWEST_PLACES = 5
 # A mean this many times a species' largest response is an extrapolation gone wrong.
 WILD = 1000
+# On a log scale, averaging over random intercepts with this sd triples a mean.
+WIDE_SD = 1.5
 
 
 def warn_of_summaries(Y: Table) -> None:
@@ -94,6 +96,28 @@ def _box(places: np.ndarray) -> str:
         ", ".join(f"{value:.6g}" for value in end) for end in (places.min(axis=0), places.max(axis=0))
     )
     return f"from ({low}) to ({high})"
+
+
+def warn_of_wide_levels(
+    means: np.ndarray, sd: np.ndarray, largest: np.ndarray, names: tuple[str, ...] | None
+) -> np.ndarray:
+    """Warn of means, (n, J), that the `sd` of new levels lifts above each species' `largest` response.
+
+    Returns the means without that lift, for other causes to be looked for.
+    """
+    ratio = np.where(sd > WIDE_SD, means / largest, 0)
+    if (wide := np.flatnonzero((ratio > 1).any(axis=0))).size:
+        row, column = np.unravel_index(np.nanargmax(ratio), ratio.shape)
+        # Every name is given, since nothing in the predictions marks these species.
+        found = ", ".join(f"{quoted(names[j] if names else j)} ({sd[:, j].max():.1f})" for j in wide)
+        warn(
+            f"At new levels, the means of some species are above the most that was seen: up to "
+            f"{means[row, column]:.3g} in row {row}, against {largest[column]:.3g}. Their random intercepts have so "
+            f"large an sd that rare, huge levels dominate the average: {found}. For a typical level, predict with "
+            "random_intercepts=False. With hierarchical=True all species share one sd, which is better determined.",
+            DataWarning,
+        )
+    return np.where(ratio > 1, means / np.exp(sd**2 / 2), means)
 
 
 def warn_of_wild_means(

@@ -21,6 +21,8 @@ GREATEST_SD = 5.0
 LEAST_INFORMATION = 1e-2
 # The lowest capacity for the terms' columns.
 LEAST_COLUMNS = 16
+# The most basis functions, and the most levels. Such a basis takes minutes to build, and a fit grows as its square.
+MOST_COLUMNS = 1000
 
 
 class Terms(NamedTuple):
