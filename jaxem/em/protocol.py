@@ -105,7 +105,7 @@ class DeclaredModel(eqx.Module):
     def is_last_step(
         self, data: PyTree, stats: PyTree, params: PyTree, stepped: PyTree, tol: Array, /
     ) -> Bool[Array, ""]:
-        """`has_converged`, given what `m_step` returned. An optimiser that judges by its step need not take it twice."""
+        """`has_converged`, given `m_step`'s result. An optimiser that judges by its step need not take it twice."""
         return self.has_converged(data, stats, params, tol)
 
     def is_sound(self, data: PyTree, params: PyTree, /) -> Bool[Array, ""]:
