@@ -44,7 +44,7 @@ def report_assam() -> None:
     soil = environment[["SubsDens", "WatrCont"]].set_axis(["density", "water"], axis=1)
     X = (soil - soil.mean()) / soil.std()
     fit = assam.fit(X, counts, n_archetypes=3, family="negative_binomial", n_starts=N_STARTS)
-    lower, upper = assam.bootstrap(fit, n_boot=N_BOOT).interval("coef")
+    lower, upper = assam.bootstrap(fit, X, counts, method="sites", n_boot=N_BOOT).interval("coef")
     print(f"  Counts of {counts.shape[1]} mite species in {len(counts)} soil cores, negative binomial.")
     print(f"  Best of {N_STARTS} starts: log-likelihood {fit.loglik:.1f}, BIC {fit.bic:.1f}, {fit.status}.")
     print(f"  Change in log abundance for one sd, with 95% intervals from {N_BOOT} bootstrap replicates:")

@@ -36,7 +36,8 @@ ASSAM_LAYERS = [
     {"exact", "hierarchical"},
     {"stages"},
     {"fitting"},
-    {"resampling", "pure", "folds"},
+    {"resampling"},
+    {"pure", "folds"},
     {"cross_validation"},
     {"comparison"},
 ]

@@ -1,9 +1,10 @@
-"""A whole asSAM fit, and its fast bootstrap, as pure functions for use inside `jit`, `vmap` and studies."""
+"""A whole asSAM fit, and its bootstrap, as pure functions for use inside `jit`, `vmap` and studies."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxem.assam.fitting import MAX_ITER, TOL
@@ -14,13 +15,15 @@ from jaxem.assam.quadratic import steps
 from jaxem.assam.quadratic.approximation import approximate
 from jaxem.assam.quadratic.model import Model
 from jaxem.assam.quadratic.starts import check_enough_species
+from jaxem.assam.resampling import traced
+from jaxem.assam.resampling.traced import SiteDraws
 from jaxem.assam.result import EMPTY
 from jaxem.assam.search.arguments import N_STARTS
 from jaxem.assam.search.lanes import ROUNDINGS
 from jaxem.assam.terms.posterior import posterior_means
 from jaxem.base.keywords import forwards
 from jaxem.base.numerics import as_key, full_precision
-from jaxem.base.options import check_count, check_flag, check_runs
+from jaxem.base.options import check_choice, check_count, check_flag, check_runs
 from jaxem.base.status import Status, is_sound
 from jaxem.base.types import KeyLike
 from jaxem.em.multistart import run_restarts
@@ -121,7 +124,7 @@ def solve(
         Hui, Menendez, Foster and Woolley. Approximate and scalable finite mixture models for clustering
         species environmental responses in ecology. Manuscript.
     """
-    return _analyse(**locals(), n_boot=None)[0]
+    return _analyse(**locals(), draws=None)[0]
 
 
 @forwards(solve)
@@ -132,12 +135,15 @@ def solve_bootstrap(
     *,
     key: KeyLike,
     n_boot: int = 200,
+    method: str = "fast",
+    groups: Int[ArrayLike, " N"] | None = None,
     **options: Any,
 ) -> tuple[Solution | HierarchicalSolution, Replicates]:
-    """`solve`, and the fast bootstrap of its solution, with no host call. Check `status` and `n_failed`.
+    """`solve`, and a bootstrap of its solution, with no host call. Check `status` and `n_failed`.
 
     Replicates' archetypes are matched to the solution's. One that leaves an archetype empty which the solution
-    uses has no estimate for it, and counts as failed.
+    uses has no estimate for it, and counts as failed. So does one whose sites leave a covariate constant or collinear.
+    Nothing warns of correlated species, or of archetypes that lose their identity.
 
     Args:
         X: The covariates.
@@ -145,6 +151,8 @@ def solve_bootstrap(
         n_archetypes: K.
         key: An int or a JAX key. In a study, split it from the replicate's key.
         n_boot: How many replicates.
+        method: `"fast"` or `"sites"`, as in `bootstrap`.
+        groups: For `"sites"`, an integer label for each site. Whole groups are then drawn.
         **options: Those of `solve`.
 
     Returns:
@@ -152,7 +160,34 @@ def solve_bootstrap(
         `boot.interval("coef")`. With `hierarchical=True` it has `spread` too.
     """
     options = {**(solve.__kwdefaults__ or {}), **options, "key": key}
-    return _analyse(X, Y, n_archetypes, n_boot=check_runs("n_boot", n_boot), **options)
+    is_by_sites = check_choice("method", method, ("fast", "sites")) == "sites"
+    if groups is not None:
+        if not is_by_sites:
+            raise ValueError('method="fast" has no use for groups. Leave it out, or pass method="sites".')
+        groups = _read_groups(groups, np.shape(X)[:1])
+    return _analyse(
+        X, Y, n_archetypes, **options, draws=_Draws(check_runs("n_boot", n_boot), is_by_sites, groups)
+    )
+
+
+def _read_groups(groups: ArrayLike, shape: tuple[int, ...]) -> Int[Array, " N"]:
+    labels = groups if isinstance(groups, jax.Array) else np.asarray(groups)
+    if labels.shape != shape or labels.dtype.kind not in "iu":
+        raise ValueError(
+            f"groups must hold an integer for each row of X, with the shape {shape}, but holds {labels.dtype} with "
+            f"the shape {labels.shape}. Number other labels with pandas.factorize."
+        )
+    if isinstance(labels, np.ndarray):  # large labels would not survive 32 bits
+        labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    return jnp.asarray(labels)
+
+
+class _Draws(NamedTuple):
+    """What a bootstrap is asked for."""
+
+    n_boot: int
+    is_by_sites: bool
+    groups: Int[Array, " N"] | None
 
 
 class _Request(NamedTuple):
@@ -160,7 +195,7 @@ class _Request(NamedTuple):
 
     n_archetypes: int
     n_starts: int
-    n_boot: int | None
+    draws: _Draws | None
     key: PRNGKeyArray
     tol: Float[Array, ""]
     max_iter: int
@@ -170,6 +205,11 @@ class _Request(NamedTuple):
     def replicates_key(self) -> PRNGKeyArray:
         """The starts have taken the keys below `n_starts`."""
         return jax.random.fold_in(self.key, self.n_starts)
+
+    def site_draws(self, sites: Sites) -> SiteDraws:
+        """The draws of a bootstrap by sites."""
+        assert self.draws is not None
+        return SiteDraws.of(sites, self.draws.groups, self.replicates_key)
 
 
 def _analyse(
@@ -188,14 +228,14 @@ def _analyse(
     tol: ArrayLike,
     max_iter: int,
     memory_budget: float | str | None,
-    n_boot: int | None,
+    draws: _Draws | None,
 ) -> tuple[Any, Any]:
     family = get_family(family)
     RunOptions(tol, max_iter)  # refuses bad ones while they are still numbers
     request = _Request(
         check_count("n_archetypes", n_archetypes),
         check_runs("n_starts", n_starts),
-        n_boot,
+        draws,
         as_key(key),
         jnp.asarray(tol, float),
         max_iter,
@@ -237,9 +277,17 @@ def _solve_plain(
     status = jnp.where(is_sound(best.status) & ~fits.converged.all(), int(Status.MAX_ITER), best.status)
     loglik = best.objective + fits.maxima.sum()
     fit = Solution(**estimates(params), loglik=loglik, n_iter=best.n_iter, status=_if_finite(sites, status))
-    if request.n_boot is None:
+    if request.draws is None:
         return fit, None
-    boot = resample(model, data, params, request.n_boot, request.replicates_key, "parametric", options)
+    if request.draws.is_by_sites:
+        draws = request.site_draws(sites)
+        ends = traced.resample_plain(
+            model, family, sites, params, fit.posterior, draws, request.draws.n_boot, options
+        )
+        coef, mixing, posterior = ends.params
+        found = {"coef": coef / scale[None, None], "mixing": mixing, "posterior": posterior}
+        return fit, _replicates(fit, found, ends)
+    boot = resample(model, data, params, request.draws.n_boot, request.replicates_key, "parametric", options)
     boot = boot._replace(objective=boot.objective + fits.maxima.sum())
     return fit, _replicates(fit, jax.vmap(estimates)(boot.params), boot)
 
@@ -276,9 +324,13 @@ def _solve_hierarchical(
         status=_if_finite(sites, jnp.where(is_degenerate, int(Status.DEGENERATE), solved.status)),
         species_coef=in_user_units(jnp.einsum("jk,jkp->jp", membership, posterior_means(posterior))),
     )
-    if request.n_boot is None:
+    if request.draws is None:
         return fit, None
-    boot, observed = hierarchy.resample(solved, request.n_boot, request.replicates_key, options)
+    if request.draws.is_by_sites:
+        draws = request.site_draws(sites)
+        ends = traced.resample_hierarchical(family, solved, membership, draws, request.draws.n_boot, options)
+        return fit, _replicates(fit, jax.vmap(estimates)(*ends.params), ends)
+    boot, observed = hierarchy.resample(solved, request.draws.n_boot, request.replicates_key, options)
 
     def observe(prior: Prior) -> dict[str, Array]:
         return estimates(prior, condition_all(observed, prior, solved.data.shift, None).membership)

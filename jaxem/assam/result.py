@@ -89,6 +89,7 @@ class Fit(CommunityFit):
     approximation: Approximation | None = None
     _refitted: np.ndarray | None = None  # `own` on the true likelihood; None if `own` is what predicts
     _dispersion_limits: np.ndarray | None = None  # each species' least and greatest, (J, 2, q)
+    _correlation: tuple[np.ndarray, np.ndarray] | None = None  # the fields of a `Correlation`
 
     @property
     def n_archetypes(self) -> int:

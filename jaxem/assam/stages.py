@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxem.assam.checking.correlation import measure_correlation
 from jaxem.assam.exact.fitting import fit_exact
 from jaxem.assam.hierarchical.fitting import fit_hierarchical
 from jaxem.assam.result import Approximation, Fit, is_empty, largest_first
@@ -75,7 +76,11 @@ def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Optimum]], 
         extras["approximation"] = dataclasses.replace(approximation, coef=approximation.coef[order])
     if path is not None:
         extras |= path.fields(choices.penalty, order, quadratics.coef)
-    result = _assemble(quadratics, best.reorder(order), extras)
+    best = best.reorder(order)
+    species = quadratics.species
+    theta = species.theta if species.field is None else np.c_[species.theta, species.field.coef]
+    extras["_correlation"] = tuple(measure_correlation(survey, theta, best.posterior))
+    result = _assemble(quadratics, best, extras)
     warn_of_result(result, [each[0].run["status"] if each else Status.NON_FINITE for each in found], choices)
     return result
 

@@ -78,12 +78,12 @@ def run_replicates(
     return ends
 
 
-def check_replicates(status: np.ndarray, what: str) -> None:
-    """Raise if all replicates or folds failed, and warn once if any stopped short."""
+def check_replicates(status: np.ndarray, what: str, cause: str | None = None) -> None:
+    """Raise if all replicates or folds failed, and warn once, with any known `cause`, if any stopped short."""
     require_sound(status, what)
     note = " Summaries leave out those that failed, and keep those that only reached max_iter."
     if what == "replicate":
-        warn_unconverged(status, "bootstrap replicates", note)
+        warn_unconverged(status, "bootstrap replicates", note if cause is None else f" {cause}{note}")
     else:
         warn_unconverged(status, f"{what}s")
 

@@ -27,6 +27,8 @@ CPU_BLOCK = 2**17
 ACCELERATOR_BLOCK = 2**23
 # A series costs this many times a kernel, so its blocks are as much shorter.
 SERIES_COST = 16
+# Cells of weight 0 are skipped if at most this share is left, as in a resampled survey. Picking them out has its cost.
+SPARSE_SHARE = 0.75
 
 
 class Blocks:
@@ -74,9 +76,12 @@ class Likelihood:
         self._offset = None if sites.offset is None else pad(sites.offset, None, padded)
         trials = None if sites.trials is None else pad(sites.trials, None, padded, fill="edge")
         self._cells = pad(sites.Y, None, padded, fill="edge"), trials, pad(weights, None, padded)
+        self._places = _places_that_count(self._cells[2])
+        if self._places is not None:
+            self._cells = tuple(_gather(rows, self._places) for rows in self._cells)
         self._expand = Blocks(_expand, family, length)
         self._constant = Blocks(_constant, family, length)
-        self._width = max(FEWEST_SPECIES, length * STRIP // padded)
+        self._width = max(FEWEST_SPECIES, length * STRIP // self._cells[0].shape[1])
         self._series = (
             _Series(family, sites.Y, weights, length // SERIES_COST) if family._has_series else None
         )
@@ -111,10 +116,16 @@ class Likelihood:
         eta = theta[:, q:] @ self._matrix.T
         if self._offset is not None:
             eta += _of(self._offset, species)
-        dispersion = np.repeat(theta[:, :q], len(matrix) // STRIP, axis=0)
-        own, score, curvature, mixed = self._expand(
-            *self._strips(species), eta.reshape(-1, STRIP), dispersion
-        )
+        places = None
+        if self._places is not None:
+            places = (_of(self._places, species) + len(matrix) * np.arange(n)[:, None]).ravel()
+            eta = eta.take(places)
+        eta = eta.reshape(-1, STRIP)
+        dispersion = np.repeat(theta[:, :q], len(eta) // n, axis=0)
+        own, *by_cell = self._expand(*self._strips(species), eta, dispersion)
+        if places is not None:
+            by_cell = [_scatter(part, places, n * len(matrix)) for part in by_cell]
+        score, curvature, mixed = by_cell
         value, slope, second = (part.reshape(n, len(part) // n, *part.shape[1:]).sum(axis=1) for part in own)
         gradient = score.reshape(n, -1) @ matrix
         information = self._free.gram(curvature.reshape(n, -1))
@@ -144,6 +155,25 @@ class _Series:
         strips = np.arange(counts.sum()) + np.repeat(self._firsts[species] - firsts, counts)
         parts = self._expand(*self._cells[:, strips], np.repeat(dispersion, counts, axis=0))
         return [np.add.reduceat(part, firsts) for part in parts]
+
+
+def _places_that_count(weights: np.ndarray) -> np.ndarray | None:
+    """Each row's sites of positive weight, filled up to whole strips with others. None if that saves little."""
+    width = max(1, -(-np.count_nonzero(weights, axis=1).max() // STRIP)) * STRIP
+    if width > SPARSE_SHARE * weights.shape[1]:
+        return None
+    return np.argsort(weights == 0, axis=1, kind="stable")[:, :width]
+
+
+def _gather(rows: Either, places: np.ndarray) -> Either:
+    return None if rows is None else np.take_along_axis(rows, places, axis=1)
+
+
+def _scatter(strips: np.ndarray, places: np.ndarray, n_cells: int) -> np.ndarray:
+    """The values of these strips at their places among all cells, with 0 at the others."""
+    whole = np.zeros((n_cells, *strips.shape[2:]), strips.dtype)
+    whole[places] = strips.reshape(len(places), *strips.shape[2:])
+    return whole
 
 
 def _of(rows: np.ndarray, species: np.ndarray) -> np.ndarray:

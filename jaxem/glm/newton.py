@@ -208,6 +208,11 @@ def cholesky(matrices: Either) -> Either:
     except np.linalg.LinAlgError:  # NumPy refuses the whole batch
         if len(matrices) == 1:
             return np.full_like(matrices, np.nan)
+        # Halving finds a few failures quickly, but not the many blank matrices of problems that never ran.
+        if not (has_chance := matrices[:, 0, 0] > 0).all():
+            roots = np.full_like(matrices, np.nan)
+            roots[has_chance] = cholesky(matrices[has_chance])
+            return roots
         return np.concatenate([cholesky(half) for half in np.array_split(matrices, 2)])
 
 

@@ -63,6 +63,13 @@ class SpeciesFits(NamedTuple):
     n_iter: Int[Either, " J"]
 
 
+class Guess(NamedTuple):
+    """What lets the host fit a replicate's species in fewer iterations."""
+
+    theta: Float[np.ndarray, "J p"]  # where the plain fits start; NaN for the usual start
+    tolerance: float  # the Newton decrement at which to stop
+
+
 class Setup(NamedTuple):
     """What each species' responses alone say about where its parameters may lie."""
 
@@ -195,12 +202,12 @@ def _newton_step(fits: SpeciesFits, problem: tuple[Family, Sites]) -> SpeciesFit
 
 
 @np.errstate(all="ignore")
-def fit_on_host(family: Family, sites: Sites, spread: Either) -> SpeciesFits:
+def fit_on_host(family: Family, sites: Sites, spread: Either, guess: Guess | None = None) -> SpeciesFits:
     """What `fit_species` gives, from NumPy sites and with no program for their size."""
     setup = set_up(family, sites)
     columns = np.asarray(sites.columns())
     likelihood = Likelihood(family, setup.informative_only(family, sites), columns, columns.shape[1])
-    return _fit(family, setup, likelihood.expand, likelihood.constant(), spread)
+    return _fit(family, setup, likelihood.expand, likelihood.constant(), spread, guess)
 
 
 def spread_of(sites: Sites) -> Float[Array, "m m"]:
@@ -211,7 +218,12 @@ def spread_of(sites: Sites) -> Float[Array, "m m"]:
 
 
 def _fit(
-    family: Family, setup: Setup, expansion: Callable[..., Expansion], rest: Either, spread: Array
+    family: Family,
+    setup: Setup,
+    expansion: Callable[..., Expansion],
+    rest: Either,
+    spread: Array,
+    guess: Guess | None = None,
 ) -> SpeciesFits:
     """Maximise `expansion(theta, rows)`, which leaves `rest` out of each log-likelihood."""
     q = family.n_dispersion
@@ -224,10 +236,16 @@ def _fit(
         would run to where the likelihood has spurious peaks, as a Tweedie power does towards 1.
         """
         pending = ~fits.converged
+        if xp is np and not pending.any():
+            return fits
         ridged = pending & (index > 0)
         ridge = setup.ridges(ridged)
         bounds = setup.bounds(family, ridged)
         start = setup.start
+        if guess is not None and index <= 0:
+            start = np.where(
+                np.isnan(guess.theta) | ~setup.informative[:, None], start, guess.theta.clip(*bounds)
+            )
         if q > 1:
             position = xp.arange(start.shape[1])[None]
             fixed = (index < 0) & (position > 0) & (position < q)
@@ -242,7 +260,13 @@ def _fit(
             return ~ridged[rows] & (xp.sum((root @ spread) * root, axis=(1, 2)) > RUNAWAY_ERROR**2)
 
         end = newton.maximise(
-            evaluate, start, running=pending, n_scales=q, bounds=bounds if q else None, is_vague=is_vague
+            evaluate,
+            start,
+            running=pending,
+            n_scales=q,
+            bounds=bounds if q else None,
+            is_vague=is_vague,
+            tolerance=None if guess is None else guess.tolerance,
         )
         information = end.at.information
         converged = end.converged

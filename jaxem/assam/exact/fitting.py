@@ -13,7 +13,8 @@ from jaxem.em.runtime.lanes import run_lanes
 from jaxem.em.runtime.sizes import capacity, pad, trim
 from jaxem.em.verdicts import keep_best
 from jaxem.frontend.results import run_fields
-from jaxem.glm.sites import padded
+from jaxem.glm import Family
+from jaxem.glm.sites import Sites, padded
 
 # The lowest rungs, for sites, species, own parameters, slopes and archetypes. Time is in proportion to their product.
 LEAST = (128, 32, 1, 4, 4)
@@ -28,6 +29,41 @@ class _FromStarts(Job):
         return self.data, self.model.within(self.data, lane)
 
 
+class ExactLayout:
+    """Fills up the data and starts of one survey, or of its replicates, to the capacities of their lanes."""
+
+    def __init__(self, family: Family, n_sites: int, quadratics: Quadratics, count: int) -> None:
+        n_species, q = quadratics.species.own.shape
+        self._true = n_sites, n_species, q, quadratics.species.theta.shape[1] - q, count
+        fine_from = 0 if n_sites * n_species * count > MANY_CELLS else np.inf
+        self._sizes = [
+            capacity(*pair, rungs=2, fine_from=fine_from) for pair in zip(self._true, LEAST, strict=True)
+        ]
+        self._quadratics = quadratics
+        self.model = ExactModel(family, self._sizes[-1])
+
+    def params(self, own: np.ndarray, slopes: np.ndarray, mixing: np.ndarray) -> ExactParams:
+        """Parameters as lanes take them."""
+        _, J, Q, D, K = self._sizes
+        own = pad(pad(own, J, fill="edge"), None, Q)
+        return ExactParams(*self._quadratics.cast((own, pad(slopes, K, D), pad(mixing, K))))
+
+    def data(self, sites: Sites, theta: np.ndarray, ridged: np.ndarray, free: np.ndarray | None) -> ExactData:
+        """The data, from the species' own fits. `free` says which slopes may leave 0, (K, d); None for all."""
+        _, n_species, q, d, count = self._true
+        N, J, Q, D, K = self._sizes
+        family = self.model.family
+        bounds = self._quadratics.data.bounds
+        limits = None
+        if free is not None or bounds is not None:
+            ends = (-np.inf, np.inf) if bounds is None else (trim(bounds.lower, d), trim(bounds.upper, d))
+            ends = [pad(np.where(free is None or free, end, np.zeros((count, d))), K, D) for end in ends]
+            limits = Limits(*self._quadratics.cast(ends))
+        theta = pad(np.c_[pad(theta[:, :q], None, Q), pad(theta[:, q:], None, D)], J)
+        sites = padded(sites, J, N, Q - family.n_dispersion, D)
+        return prepare_exact(family, sites, theta, pad(ridged, J), limits, np.arange(J) < n_species)
+
+
 def fit_exact(
     survey: Survey,
     quadratics: Quadratics,
@@ -37,31 +73,17 @@ def fit_exact(
 ) -> tuple[Optimum, float]:
     """The best maximum of the true likelihood from these starts, and its value at `reference`.
 
-    `free` says which slopes may move, (K, d). The others stay at the reference's values.
+    `free` says which slopes may move, (K, d). The others stay at 0.
     """
-    species = quadratics.species
-    bounds = quadratics.data.bounds
-    family = survey.family
     n_species, q = reference.own.shape
     count, d = reference.slopes.shape
-    n_sites = len(survey.sites.X)
-    true = n_sites, n_species, q, d, count
-    fine_from = 0 if n_sites * n_species * count > MANY_CELLS else np.inf
-    N, J, Q, D, K = (capacity(*pair, rungs=2, fine_from=fine_from) for pair in zip(true, LEAST, strict=True))
+    layout = ExactLayout(survey.family, len(survey.sites.X), quadratics, count)
+    model = layout.model
+    data = layout.data(survey.sites, quadratics.species.theta, quadratics.species.ridged, free)
 
     def filled(start: Optimum) -> ExactParams:
-        own = pad(pad(start.own, J, fill="edge"), None, Q)
-        return ExactParams(*quadratics.cast((own, pad(start.slopes, K, D), pad(start.mixing, K))))
+        return layout.params(start.own, start.slopes, start.mixing)
 
-    limits = None
-    if free is not None or bounds is not None:
-        ends = (-np.inf, np.inf) if bounds is None else (trim(bounds.lower, d), trim(bounds.upper, d))
-        ends = [pad(np.where(free is None or free, end, reference.slopes), K, D) for end in ends]
-        limits = Limits(*quadratics.cast(ends))
-    theta = pad(np.c_[pad(species.own, None, Q), pad(species.theta[:, q:], None, D)], J)
-    sites = padded(survey.sites, J, N, Q - family.n_dispersion, D)
-    model = ExactModel(family, K)
-    data = prepare_exact(family, sites, theta, pad(species.ridged, J), limits, np.arange(J) < n_species)
     starts = stack(map(filled, optima))
 
     # One lane already fills the cache, so a wider batch would only wait for its slowest.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxem.assam.checking.correlation import measure_correlation
 from jaxem.assam.checking.prediction import Field
 from jaxem.assam.hierarchical.layout import Layout
 from jaxem.assam.hierarchical.path import follow_path
@@ -78,7 +79,7 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
 
     result = HierarchicalFit(
         coef=in_user_units(best.prior.mean[:, layout.n_own :] * layout.unit),
-        **_estimates(layout, best),
+        **_estimates(survey, layout, best),
         **{name: scores[name] for name in ("loglik", "df", "bic")},
         **best.run,
         **({} if path is None else path.fields(choices.penalty, order, in_user_units)),
@@ -92,7 +93,7 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
     return result
 
 
-def _estimates(layout: Layout, optimum: HierarchicalOptimum) -> dict[str, Any]:
+def _estimates(survey: Survey, layout: Layout, optimum: HierarchicalOptimum) -> dict[str, Any]:
     """The fields of a fit that come from the species' posteriors."""
     prior = optimum.prior
     scale = layout.whole_scale
@@ -116,6 +117,7 @@ def _estimates(layout: Layout, optimum: HierarchicalOptimum) -> dict[str, Any]:
     lanes = {"prior": tuple(prior), "quadratic": tuple(pooled(optimum.quadratic, membership))}
     return layout.cast(arrays) | {
         "field": field,
+        "_correlation": tuple(measure_correlation(survey, mean * scale, membership)),
         "_means": means * scale,
         "_covariances": covariances * np.outer(scale, scale),
         "_lanes": {"scale": layout.scale, "limits": layout.limits, **lanes},

@@ -91,6 +91,16 @@ def pooled(quadratic: Quadratic, membership: Float[Either, "J K"]) -> Quadratic:
     return chosen._replace(information=(vectors * values[..., None, :]) @ vectors.mT)
 
 
+def at_own_parameters(fitted: Quadratic, prior: Prior, n_own: int, p: int) -> Quadratic:
+    """A start for other data on the same species. It says nothing of the slopes, so it rules out no archetype."""
+    xp = namespace(fitted.center)
+    rest = (0, p - n_own)
+    center = xp.pad(fitted.center[..., :n_own], ((0, 0), (0, 0), rest))
+    information = xp.diag(xp.pad(FIRST_INFORMATION / prior.variance[:n_own], rest))
+    zeros = xp.zeros_like(center)
+    return Quadratic(center, zeros[..., 0], zeros, xp.tile(information, (len(center), 1, 1, 1)), zeros)
+
+
 def narrowed(single: Prior, n_own: int) -> Prior:
     """The prior of one archetype, with the slopes' variances that a start of several has."""
     xp = namespace(single.variance)

@@ -1,7 +1,10 @@
-"""The parametric bootstraps of a hierarchical fit. Every replicate is a lane, and draws a whole new community."""
+"""The bootstraps of a hierarchical fit. Every replicate is a lane: resampled sites, or a whole new community."""
+
+import dataclasses
+import functools
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.assam.checking.draws import Sampler, choose
 from jaxem.assam.hierarchical.fitting import term_scales
@@ -10,37 +13,113 @@ from jaxem.assam.hierarchical.model import FROM_NEAR, Model
 from jaxem.assam.hierarchical.prior import Data, Prior
 from jaxem.assam.hierarchical.result import HierarchicalFit
 from jaxem.assam.hierarchical.search import FromPriors, Lane, run_batch
+from jaxem.assam.hierarchical.starts import at_own_parameters
 from jaxem.assam.resampling.bias import remove_bias
 from jaxem.assam.resampling.result import Bootstrap
 from jaxem.assam.resampling.simulation import lay_out
+from jaxem.assam.resampling.surveys import Resampler
+from jaxem.assam.resampling.verdicts import order_by_species
 from jaxem.assam.search.lanes import within_bounds
 from jaxem.assam.survey.design import NewSites
-from jaxem.assam.terms.posterior import Quadratic, posterior_means
+from jaxem.assam.terms.posterior import Quadratic, condition, posterior_means
 from jaxem.base.matching import nearest_order
 from jaxem.base.numerics import host_generator
 from jaxem.base.status import is_sound
-from jaxem.em.resampling import run_replicates
+from jaxem.em.resampling import check_replicates
 from jaxem.em.result import Result, stack, take
+from jaxem.em.runtime.lanes import run_lanes
 from jaxem.em.runtime.memory import check_fits, format_bytes
 from jaxem.em.runtime.options import RunOptions
+from jaxem.em.runtime.sizes import trim
 from jaxem.em.step import State
+from jaxem.glm.sites import count_distinct, with_tally
 
 # The replicates' results are held this many times, in float64, while they are gathered.
 COPIES = 3
 
 
 class _Replicates(FromPriors):
-    def finish(self, data: Data, state: State) -> Prior:  # type: ignore[override]
-        return state.stepped.best
+    def finish(self, data: Data, state: State) -> tuple[Prior, Array | None]:  # type: ignore[override]
+        """The prior and, in a lane with sites, each species' log marginal likelihood in each archetype."""
+        prior = state.stepped.best
+        quadratic = state.stepped.at_best.quadratic
+        return prior, quadratic and condition(quadratic, *prior.of_species(data.shift, data.terms)).marginal
 
 
-class _Simulation:
-    """Draws communities from a fit: their responses at `new` sites, or else their species' quadratics."""
+class _Source:
+    """Draws replicates of a fit, and reports on its observed species under their priors."""
 
-    def __init__(self, fit: HierarchicalFit, new: NewSites | None) -> None:
+    def __init__(self, fit: HierarchicalFit) -> None:
         self.layout = Layout.of(fit.design, fit._lanes["scale"], fit._lanes["limits"], fit.n_archetypes)
+        self.lanes_layout = self.layout
         self.truth = Prior(*fit._lanes["prior"])
         self.observed = Quadratic(*fit._lanes["quadratic"])
+
+    def draw(self, replicate: int) -> Data:
+        """One replicate's data."""
+        raise NotImplementedError
+
+    def match(self, prior: Prior, marginal: np.ndarray | None) -> tuple[Prior, dict[str, np.ndarray]]:
+        """A replicate's prior with its archetypes in the fit's order, and any estimates that `observe` cannot give."""
+        raise NotImplementedError
+
+    def observe(self, prior: Prior, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """The observed species under one replicate's prior, each drawn once from its posterior."""
+        layout = self.layout
+        q = self.layout.n_own
+        posterior, membership, _ = layout.community(self.observed, prior)
+        theta = posterior_means(posterior)[np.arange(len(membership)), choose(rng, membership)]
+        theta += (np.linalg.cholesky(posterior.covariance[:, 0]) @ rng.standard_normal((*theta.shape, 1)))[
+            ..., 0
+        ]
+        found = {
+            "coef": layout.coef(prior.mean),
+            "mixing": np.exp(prior.log_weight),
+            "posterior": membership,
+            "own": theta[:, :q] * layout.scale[:q],
+            "spread": layout.coef(np.sqrt(prior.variance)),
+            "species_coef": layout.coef(theta),
+        }
+        if layout.terms is not None:
+            found["_term_scales"] = term_scales(layout, prior)
+            found["_term_coef"] = theta[:, len(layout.scale) :] * layout.unit
+        return found
+
+
+class _Resampled(_Source):
+    """Draws the fit's own sites."""
+
+    def __init__(self, fit: HierarchicalFit, resampler: Resampler) -> None:
+        super().__init__(fit)
+        self._resampler = resampler
+        self._posterior = fit.posterior
+        terms = resampler.terms
+        if terms is not None:
+            self.lanes_layout = dataclasses.replace(self.layout, terms=terms._replace(basis=terms.basis[:0]))
+        n_parameters = len(self.lanes_layout.whole_scale)
+        self._start = at_own_parameters(self.observed, self.truth, self.layout.n_own, n_parameters)
+        self._n_distinct = count_distinct(fit.design.distribution, resampler.sites)
+
+    def draw(self, replicate: int) -> Data:
+        sites, terms = self.lanes_layout.sites(*self._resampler.draw([replicate]))
+        sites = with_tally(sites, self._n_distinct)
+        return self.lanes_layout.data(self._start, len(self.truth.mean), (sites, terms))
+
+    def match(self, prior: Prior, marginal: np.ndarray | None) -> tuple[Prior, dict[str, np.ndarray]]:
+        if marginal is None:
+            return prior, {"posterior": self._posterior}
+        joint = trim(marginal, *self._posterior.shape) + prior.log_weight
+        posterior = np.exp(joint - np.logaddexp.reduce(joint, axis=1, keepdims=True))
+        order = order_by_species(posterior, self._posterior)
+        return prior.reorder(order), {"posterior": posterior[:, order]}
+
+
+class _Simulated(_Source):
+    """Draws communities from a fit: their responses at `new` sites, or else their species' quadratics."""
+
+    def __init__(self, fit: HierarchicalFit, new: NewSites | None, key: PRNGKeyArray) -> None:
+        super().__init__(fit)
+        self._key = key
         self._sites, self._terms = (None, None) if new is None else lay_out(fit.design, fit._weights, new)
         self._sample = Sampler(fit.design.distribution)
         self._chances = np.tile(fit.mixing, (fit.n_obs, 1))
@@ -48,8 +127,8 @@ class _Simulation:
         values, vectors = np.linalg.eigh(self.observed.information)
         self._root = vectors * np.sqrt(values.clip(0))[..., None, :]
 
-    def draw(self, rng: np.random.Generator) -> Data:
-        """One replicate's data."""
+    def draw(self, replicate: int) -> Data:
+        rng = host_generator(self._key, replicate)
         layout = self.layout
         sites = self._sites
         count = len(self.truth.mean)
@@ -74,74 +153,70 @@ class _Simulation:
             quadratic, count, layout.sites(sites._replace(Y=family.inside(layout.cast(Y))), self._terms)
         )
 
-    def observe(self, prior: Prior, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """The observed species under one replicate's prior, each drawn once from its posterior."""
-        layout = self.layout
+    def match(self, prior: Prior, marginal: np.ndarray | None) -> tuple[Prior, dict[str, np.ndarray]]:
         q = self.layout.n_own
-        prior = prior.reorder(nearest_order(prior.mean[:, q:], self.truth.mean[:, q:]))
-        posterior, membership, _ = layout.community(self.observed, prior)
-        theta = posterior_means(posterior)[np.arange(len(membership)), choose(rng, membership)]
-        theta += (np.linalg.cholesky(posterior.covariance[:, 0]) @ rng.standard_normal((*theta.shape, 1)))[
-            ..., 0
-        ]
-        found = {
-            "coef": layout.coef(prior.mean),
-            "mixing": np.exp(prior.log_weight),
-            "posterior": membership,
-            "own": theta[:, :q] * layout.scale[:q],
-            "spread": layout.coef(np.sqrt(prior.variance)),
-            "species_coef": layout.coef(theta),
-        }
-        if layout.terms is not None:
-            found["_term_scales"] = term_scales(layout, prior)
-            found["_term_coef"] = theta[:, len(layout.scale) :] * layout.unit
-        return found
+        return prior.reorder(nearest_order(prior.mean[:, q:], self.truth.mean[:, q:])), {}
 
 
 def bootstrap_hierarchical(
-    fit: HierarchicalFit, new: NewSites | None, n_boot: int, key: PRNGKeyArray, options: RunOptions
+    fit: HierarchicalFit,
+    sites: Resampler | NewSites | None,
+    n_boot: int,
+    key: PRNGKeyArray,
+    options: RunOptions,
 ) -> Bootstrap:
-    """Refit communities drawn from the fit: their responses at `new` sites, or else their species' quadratics."""
-    simulation = _Simulation(fit, new)
-    layout = simulation.layout
+    """Refit resampled sites, or communities drawn from the fit: their responses at new sites, or their quadratics."""
+    if isinstance(sites, Resampler):
+        method = "sites"
+        source = _Resampled(fit, sites)
+    else:
+        method = "fast" if sites is None else "full"
+        source = _Simulated(fit, sites, key)
+    layout = source.lanes_layout
     needed = COPIES * 8 * n_boot * fit.n_obs * (fit.n_archetypes + len(layout.whole_scale))
     check_fits(needed, options.budget, f"{format_bytes(needed)} for {n_boot:,} replicates", "lower n_boot")
-    job = _Replicates(Model(None if new is None else fit.design.distribution))
+    job = _Replicates(Model(None if sites is None else fit.design.distribution))
 
-    def priors_of(ends: Result) -> list[Prior]:
+    def end_of(ends: Result, lane: int) -> tuple[Prior, np.ndarray | None]:
         """A replicate that failed is never used, and has the fit's prior."""
-        return [
-            layout.trim_prior(take(ends.params, lane), fit.n_archetypes)
-            if is_sound(status)
-            else simulation.truth
-            for lane, status in enumerate(ends.status)
-        ]
+        if not is_sound(ends.status[lane]):
+            return source.truth, None
+        prior, marginal = take(ends.params, lane)
+        return layout.trim_prior(prior, fit.n_archetypes), marginal
 
-    def describe(lane: int, start: Prior, strength: float | None) -> Lane:
-        data = simulation.draw(host_generator(key, lane))
-        if fit.penalty is not None and fit.curvature is not None and strength is not None:
-            data = data._replace(penalty=layout.penalty(fit.penalty, strength, fit.curvature))
-        return Lane.of(layout, data, start, FROM_NEAR)
+    def run(starts: list[Prior], strength: float | None) -> Result:
+        def describe(lane: int) -> Lane:
+            data = source.draw(lane)
+            if fit.penalty is not None and fit.curvature is not None and strength is not None:
+                data = data._replace(penalty=layout.penalty(fit.penalty, strength, fit.curvature))
+            return Lane.of(layout, data, starts[lane], FROM_NEAR)
 
-    starts = [simulation.truth] * n_boot
+        return run_batch(job, n_boot, describe, options, functools.partial(run_lanes, keep_trace=False))
+
+    def estimates(lane: int) -> dict[str, np.ndarray]:
+        prior, own_estimates = source.match(*end_of(ends, lane))
+        return source.observe(prior, host_generator(key, lane, 1)) | own_estimates
+
+    starts = [source.truth] * n_boot
     if fit.penalty is not None:
         # First without the penalty, or the fit's zeros would stay and the selection never vary.
-        starts = priors_of(run_batch(job, n_boot, lambda lane: describe(lane, simulation.truth, 0), options))
-    ends = run_batch(
-        job, n_boot, lambda lane: describe(lane, starts[lane], fit.strength), options, run_replicates
-    )
-    found = stack(
-        simulation.observe(prior, host_generator(key, lane, 1)) for lane, prior in enumerate(priors_of(ends))
-    )
+        free = run(starts, 0)
+        starts = [end_of(free, lane)[0] for lane in range(n_boot)]
+    ends = run(starts, fit.strength)
+    if isinstance(sites, Resampler):
+        ends = ends._replace(status=sites.judge(ends.status))
+    else:
+        check_replicates(ends.status, "replicate")
+    found = stack(map(estimates, range(n_boot)))
     found["bias"] = np.zeros_like(fit.coef)
-    if fit.penalty is not None:
+    if fit.penalty is not None and method != "sites":
         scale = fit.design.scaling.x_scale
         slopes, bias = remove_bias(fit, found["coef"] * scale, found["mixing"], is_sound(ends.status))
         found |= {"coef": slopes / scale, "bias": bias / scale}
     found["coef"] = within_bounds(found["coef"], fit.bounds)
     return Bootstrap(
         **layout.cast(found),
-        method="fast" if new is None else "full",
+        method=method,
         status=ends.status,
         n_iter=ends.n_iter,
         design=fit.design,

@@ -31,10 +31,13 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     Attributes:
         coef: The archetypes' coefficients, (n_boot, K, d).
         mixing: Their weights, (n_boot, K).
-        posterior: The observed species' memberships under each replicate's parameters, (n_boot, J, K).
-        bias: How far full or penalised replicates' coefficients lay from the fit's before they were
+        posterior: The observed species' memberships, (n_boot, J, K): at a replicate's resampled sites or, in a
+            parametric bootstrap, at the fit's sites under its parameters.
+        bias: How far full or penalised parametric replicates' coefficients lay from the fit's before they were
             shifted, (K, d). Otherwise 0.
-        method: `"fast"` or `"full"`.
+        method: `"sites"`, `"fast"` or `"full"`.
+        lost: Whether each archetype has lost its identity, (n_boot, K): the species that it shares with the fit's
+            archetype are fewer than half of those of either. Intervals keep those replicates.
         n_iter: Each replicate's number of E-steps.
         spread: For a hierarchical fit, the sd of the slopes within archetypes, (n_boot, d). Otherwise None.
         species_coef: For a hierarchical fit, a draw of each observed species' slopes from its posterior under each
@@ -52,6 +55,7 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     field: Field | None
     spread: np.ndarray | None = None
     species_coef: np.ndarray | None = None
+    lost: np.ndarray | None = None
     # For a hierarchical fit with a field or random intercepts: their scales, and the same draw's coefficients.
     _term_scales: np.ndarray | None = None  # (n_boot, S)
     _term_coef: np.ndarray | None = None  # (n_boot, J, m)

@@ -55,10 +55,27 @@ def check_same_sites(design: SurveyDesign, weights: np.ndarray | None, new: NewS
         )
 
 
-def lay_out(design: SurveyDesign, weights: np.ndarray | None, new: NewSites) -> tuple[Sites, Terms | None]:
-    """The fit's own sites on the working scale, with no responses yet."""
+def working_sites(design: SurveyDesign, new: NewSites) -> Sites:
+    """Sites as the fit's species were fitted on them, with no responses or weights yet."""
     effects = design.require(new)
     trials = design.trials_at(new)
+    center = design.scaling.offset_center
+    offset = None if new.offset is None else new.offset - (center if np.ptp(center) else center[:1])
+
+    def cast(array: Either) -> Either:
+        return None if array is None else np.asarray(array, design.dtype, order="C")
+
+    return Sites(
+        effects=cast(effects),
+        X=cast(new.X),
+        Y=cast(np.zeros((design.n_species, len(new.X)))),
+        offset=cast(None if offset is None else offset.T),
+        trials=cast(None if trials is None else trials.T),
+    )
+
+
+def lay_out(design: SurveyDesign, weights: np.ndarray | None, new: NewSites) -> tuple[Sites, Terms | None]:
+    """The sites of a simulated survey, with no responses yet."""
     frequencies = np.ones(design.n_sites) if weights is None else weights.max(axis=0)
     if (frequencies != np.round(frequencies)).any():
         raise ValueError(
@@ -69,21 +86,10 @@ def lay_out(design: SurveyDesign, weights: np.ndarray | None, new: NewSites) -> 
     check_host(total * design.n_species * 8, what, 'Use method="fast".')
     # A site of weight 3 stands for three independent sites.
     rows = np.repeat(np.arange(design.n_sites), frequencies.astype(int))
-    center = design.scaling.offset_center
-    offset = None if new.offset is None else new.offset - (center if np.ptp(center) else center[:1])
-
-    def cast(array: Either) -> Either:
-        return None if array is None else np.asarray(array, design.dtype, order="C")
-
-    sites = Sites(
-        effects=cast(effects[rows]),
-        X=cast(new.X[rows]),
-        Y=cast(np.zeros((design.n_species, len(rows)))),
-        offset=cast(None if offset is None else offset[rows].T),
-        trials=cast(None if trials is None else trials[rows].T),
-        weights=cast(None if weights is None or len(weights) == 1 else weights[:, rows] > 0),
-    )
     chosen = new.rows(rows)
+    sites = working_sites(design, chosen)
+    if weights is not None and len(weights) > 1:
+        sites = sites._replace(weights=np.asarray(weights[:, rows] > 0, design.dtype, order="C"))
     return sites, design.field_model(chosen.basis, chosen.groups)
 
 

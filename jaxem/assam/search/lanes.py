@@ -86,11 +86,12 @@ class Quadratics:
         n_archetypes: int,
         bounds: tuple[np.ndarray, np.ndarray] | None,
         options: RunOptions,
+        choose_sizes: Callable[[Sizes], Sizes] | None = None,
     ) -> "Quadratics":
-        """Arrange a stacked fit for up to this many archetypes."""
+        """Arrange a stacked fit for up to this many archetypes, at the usual `capacities` unless told otherwise."""
         theta = species.theta.astype(np.float64)
         q = species.n_own
-        sizes = capacities(Sizes(len(theta), q, theta.shape[1] - q, n_archetypes))
+        sizes = (choose_sizes or capacities)(Sizes(len(theta), q, theta.shape[1] - q, n_archetypes))
         needed = TABLES * sizes.species * (sizes.own + sizes.slopes) ** 2 * theta.itemsize
         detail = f"{format_bytes(needed)} for the species' information"
         check_fits(needed, options.budget, detail, "use fewer covariates")

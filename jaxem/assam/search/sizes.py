@@ -42,6 +42,14 @@ def capacities(true: Sizes) -> Sizes:
     )
 
 
+def close_capacities(true: Sizes) -> Sizes:
+    """What to compile for when hundreds of lanes each bring their own data, so that padding costs more."""
+    species = capacity(max(true.species, true.archetypes), 64, fine_from=1024)
+    return Sizes(
+        species, capacity(true.own), capacity(true.slopes, 4, rungs=2), capacity(true.archetypes, 4, rungs=2)
+    )
+
+
 def arrange(theta: np.ndarray, information: np.ndarray, n_own: int, sizes: Sizes, dtype: DTypeLike) -> Data:
     """The lanes' data, factorised in float64. Log-likelihoods are measured from the species' maxima."""
     n, p = theta.shape

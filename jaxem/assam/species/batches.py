@@ -27,7 +27,7 @@ from jaxem.glm.sites import (
     take_species,
     with_tally,
 )
-from jaxem.glm.species import SpeciesFits, fit_on_host, fit_species, spread_of, workspace
+from jaxem.glm.species import Guess, SpeciesFits, fit_on_host, fit_species, spread_of, workspace
 
 # Numbers in a batch's responses and information on the host: enough to outweigh the cost of NumPy's calls.
 HOST_CELLS = 2**19
@@ -66,14 +66,19 @@ def host_batch(family: Family, sites: Sites) -> tuple[int, int]:
 
 
 def fit_each(
-    family: Family, sites: Sites, terms: Terms | None, options: RunOptions
+    family: Family, sites: Sites, terms: Terms | None, options: RunOptions, guess: Guess | None = None
 ) -> tuple[SpeciesFits, Fields | None]:
-    """Fit each species alone: on the host, unless fields or an accelerator call for one whole program."""
+    """Fit each species alone: on the host, unless fields or an accelerator call for one whole program.
+
+    Only the host uses a `guess`.
+    """
     if terms is None and on_cpu():
         spread = spread_of(sites)
 
-        def on_host(batch: Sites, _: slice) -> PyTree:
-            return fit_on_host(family, batch, spread), None
+        def on_host(batch: Sites, species: slice) -> PyTree:
+            return fit_on_host(
+                family, batch, spread, guess and guess._replace(theta=guess.theta[species])
+            ), None
 
         return in_batches(on_host, sites, *host_batch(family, sites), options)
 

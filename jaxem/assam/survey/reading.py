@@ -180,7 +180,12 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
         _largest=np.asarray(sites.Y.max(axis=1)) if family.link == "log" else None,
         _fingerprints={
             name: fingerprint(values)
-            for name, values in {"X": sites.X, "species_effects": sites.effects, **given}.items()
+            for name, values in {
+                "X": sites.X,
+                "Y": sites.Y,
+                "species_effects": sites.effects,
+                **given,
+            }.items()
         },
     )
     if not is_built_in(family):

@@ -1,0 +1,152 @@
+"""The bootstrap by sites as pure functions, for `solve_bootstrap`. Each lane draws its own weights for the rows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxem.assam.hierarchical import model as hierarchical
+from jaxem.assam.hierarchical import prior as priors
+from jaxem.assam.hierarchical.pure import Solved
+from jaxem.assam.hierarchical.starts import at_own_parameters, pooled
+from jaxem.assam.quadratic import steps
+from jaxem.assam.quadratic.approximation import Data, approximate
+from jaxem.assam.quadratic.model import Model
+from jaxem.assam.resampling.verdicts import order_by_species
+from jaxem.base.status import Status
+from jaxem.em.nesting import map_lanes, trace_lanes
+from jaxem.em.resampling import resample_counts, resample_rows
+from jaxem.em.result import Result
+from jaxem.em.runtime.job import Job
+from jaxem.em.runtime.options import RunOptions
+from jaxem.em.step import State
+from jaxem.em.tangents import without_derivative
+from jaxem.glm import Family
+from jaxem.glm.sites import Sites
+from jaxem.glm.species import fit_species
+
+# Covariates are collinear if their least eigenvalue is within this many roundings of their greatest.
+COLLINEAR_ROUNDINGS = 50
+
+
+class SiteDraws(NamedTuple):
+    """Draws the sites of a survey, or whole groups of them, with replacement."""
+
+    frequencies: Float[Array, " N"]
+    units: (
+        Int[Array, " N"] | None
+    )  # each site's group, from 0 among those that count; −1 for a site that does not
+    key: PRNGKeyArray
+
+    @classmethod
+    def of(cls, sites: Sites, groups: Int[Array, " N"] | None, key: PRNGKeyArray) -> "SiteDraws":
+        """The draws for a survey with these labels for its groups."""
+        ones = jnp.ones_like(sites.effects[:, 0])
+        frequencies = ones if sites.weights is None else without_derivative(sites.weights.max(axis=0))
+        if groups is None:
+            return cls(frequencies, None, key)
+        counts = frequencies > 0
+        labels = jnp.where(counts, groups, groups[counts.argmax()])
+        units = jnp.unique(labels, size=len(labels), return_inverse=True)[1]
+        return cls(frequencies, jnp.where(counts, units, -1).astype(jnp.int32), key)
+
+    def multipliers(self, replicate: Array) -> Float[Array, " N"]:
+        """The factor on each site's weight."""
+        key = jax.random.fold_in(self.key, replicate)
+        frequencies = self.frequencies
+        if self.units is None:
+            return resample_counts(key, frequencies) / jnp.where(frequencies > 0, frequencies, 1)
+        drawn = resample_rows(key, len(frequencies), frequencies.dtype, self.units.max() + 1)
+        return jnp.where(self.units >= 0, drawn[self.units], 0)
+
+    def resample(self, sites: Sites, replicate: Array) -> Sites:
+        """One replicate's survey."""
+        factors = self.multipliers(replicate)[None]
+        return sites._replace(weights=factors if sites.weights is None else factors * sites.weights)
+
+    def judge(self, sites: Sites, ends: Result, options: RunOptions) -> Result:
+        """The lanes' ends, as failures if their sites cannot tell the covariates apart, or there is but one group."""
+        columns = without_derivative(sites.columns())
+
+        def is_unestimable(replicate: Array) -> Bool[Array, ""]:
+            weights = self.multipliers(replicate) * self.frequencies
+            values = jnp.linalg.eigvalsh((columns.T * weights[None]) @ columns)
+            return values[0] < COLLINEAR_ROUNDINGS * jnp.finfo(values.dtype).eps * values[-1]
+
+        failed = map_lanes(is_unestimable, len(ends.status), options.memory_budget)
+        if self.units is not None:
+            failed |= self.units.max() < 1
+        return ends._replace(status=jnp.where(failed, int(Status.DEGENERATE), ends.status))
+
+
+class _Plain(Job):
+    family: Family
+    sites: Sites
+    draws: SiteDraws
+    fitted: steps.Params
+    posterior: Float[Array, "J K"]
+
+    def begin(self, lane: Array) -> tuple[Data, steps.Params]:
+        fits = fit_species(self.family, self.draws.resample(self.sites, lane))
+        q = self.sites.n_own(self.family)
+        # As in the fit, the lane leaves out the species' own estimates and maxima.
+        data = approximate(fits.theta.at[:, :q].set(0), fits.information, jnp.zeros_like(fits.maxima), q)
+        return data, steps.settle(data, self.fitted.coef, self.fitted.mixing)
+
+    def finish(self, data: Data, state: State) -> tuple[Array, Array, Array]:
+        posterior = steps.e_step(data, state.params)[0].T
+        order = order_by_species(*without_derivative((posterior, self.posterior)))
+        return state.params.coef[order], state.params.mixing[order], posterior[:, order]
+
+
+class _Hierarchical(Job):
+    data: priors.Data
+    draws: SiteDraws
+    fitted: priors.Prior
+    posterior: Float[Array, "J K"]
+
+    def begin(self, lane: Array) -> tuple[priors.Data, hierarchical.Params]:
+        assert self.data.sites is not None
+        data = self.data._replace(sites=self.draws.resample(self.data.sites, lane))
+        return data, self.model.start_at(data, self.fitted, hierarchical.FROM_NEAR)
+
+    def finish(self, data: priors.Data, state: State) -> tuple[priors.Prior, Array]:
+        prior = state.stepped.best
+        posterior = priors.condition_all(state.stepped.at_best.quadratic, prior, data.shift, None).membership
+        order = order_by_species(*without_derivative((posterior, self.posterior)))
+        return prior.reorder(order), posterior[:, order]
+
+
+def resample_plain(
+    model: Model,
+    family: Family,
+    sites: Sites,
+    fitted: steps.Params,
+    posterior: Float[Array, "J K"],
+    draws: SiteDraws,
+    n_boot: int,
+    options: RunOptions,
+) -> Result:
+    """Each replicate's slopes, weights and memberships, matched to the fit's."""
+    job = _Plain(model, family, sites, draws, fitted, posterior)
+    return draws.judge(sites, trace_lanes(job, n_boot, options, keep_trace=False), options)
+
+
+def resample_hierarchical(
+    family: Family,
+    solved: Solved,
+    posterior: Float[Array, "J K"],
+    draws: SiteDraws,
+    n_boot: int,
+    options: RunOptions,
+) -> Result:
+    """Each replicate's prior and memberships, matched to the fit's."""
+    sites = solved.data.sites
+    assert sites is not None
+    fitted = pooled(*without_derivative((solved.quadratic, posterior)))
+    start = at_own_parameters(fitted, solved.prior, sites.n_own(family), len(solved.prior.variance))
+    data = solved.data._replace(quadratic=without_derivative(start))
+    job = _Hierarchical(hierarchical.Model(family), data, draws, solved.prior, posterior)
+    ends = trace_lanes(job, n_boot, options, keep_trace=False)
+    return draws.judge(sites, ends, options)
