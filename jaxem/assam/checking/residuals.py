@@ -6,6 +6,7 @@ is that given the responses that are checked, so this holds whether or not they 
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,9 +86,10 @@ def _draw_predictor(
         # Taking the difference here keeps a large mean out of float32.
         center = eta[rows] if family.link == "identity" else 0
         responses = fill_missing(family, Y[rows] - center)
-        by_species = responses.T, (eta[rows] - center).T, None if trials is None else trials.T
-        no_columns = np.zeros((len(responses), 0))
-        sites = Sites(no_columns, no_columns, *by_species, weights=~np.isnan(Y[rows]).T)
+        cells = responses, eta[rows] - center, trials, ~np.isnan(Y[rows])
+        by_species: Any = [None if table is None else table.T for table in cells]
+        no_columns: Any = np.zeros((len(responses), 0))
+        sites = Sites(no_columns, no_columns, *by_species)
         eta[rows] += (
             terms.basis @ _draw_in_batches(family, sites, terms, dispersion, mixture.field.scales, rng).T
         )
