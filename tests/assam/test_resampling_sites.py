@@ -16,6 +16,7 @@ from jaxem.assam.resampling.traced import SiteDraws
 from jaxem.assam.resampling.verdicts import find_lost, order_by_species
 from jaxem.base.numerics import host_generator
 from jaxem.errors import ConvergenceWarning, DataWarning, FitError
+from jaxem.glm import newton
 from jaxem.glm.sites import Sites
 from tests.assam.archetypes import COEF, N_SITES, N_SPECIES, community
 
@@ -191,6 +192,13 @@ def test_replicates_that_miss_a_rare_level_fail_and_are_counted(tmp_path):
     )
     with pytest.raises(FitError, match=r"Every replicate failed.*'rare'"):
         assam.bootstrap(fit, frame, Y, method="sites", n_boot=1, key=key)
+
+
+def test_a_replicate_whose_species_stopped_short_has_not_converged(fit, monkeypatch):
+    monkeypatch.setattr(newton, "MAX_ITER", 2)
+    with pytest.warns(ConvergenceWarning, match="In 2, a species' own fit stopped short"):
+        boot = assam.bootstrap(fit, X, Y, method="sites", n_boot=2)
+    assert not boot.converged.any()
 
 
 def test_replicates_do_not_depend_on_their_number_or_on_memory(fit):

@@ -94,8 +94,8 @@ def bootstrap(
         >>> fit = assam.fit(X, Y, n_archetypes=3, family="negative_binomial")
         >>> assam.bootstrap(fit, X, Y, method="sites").table().head(2).round(3)
           parameter         term   mean     sd  lower  upper
-        0      coef  0, SubsDens  0.062  0.004  0.054  0.070
-        1      coef  0, WatrCont -0.012  0.000 -0.013 -0.011
+        0      coef  0, SubsDens  0.065  0.022  0.031  0.112
+        1      coef  0, WatrCont -0.012  0.001 -0.015 -0.009
 
     References:
         Hui, Menendez, Foster and Woolley. Scalable finite mixture of regression models for community ecology.
@@ -152,8 +152,8 @@ def _resample(
     if isinstance(fit, HierarchicalFit):
         return bootstrap_hierarchical(fit, resampler, n_boot, key, options)
     quadratics = Quadratics.of(fit.species, fit.n_archetypes, fit.bounds, options, close_capacities)
-    ends, refitted, posterior = run_sites(fit, quadratics, resampler, n_boot)
-    status = resampler.judge(ends.status)
+    ends, refitted, posterior, species_converged = run_sites(fit, quadratics, resampler, n_boot)
+    status = resampler.judge(ends.status, species_converged)
     coef, own, mixing = ends.params[0]
     order = np.tile(np.arange(fit.n_archetypes), (n_boot, 1))
     for replicate in np.flatnonzero(is_sound(status)):

@@ -115,6 +115,7 @@ class Refits(NamedTuple):
     ends: Result  # as `Quadratics.trim` gives them, with the memberships of the observed survey's species
     own: np.ndarray  # on the true likelihood, (n_boot, J, n_own)
     posterior: np.ndarray  # of the replicate's own species, (n_boot, J, K)
+    species_converged: np.ndarray  # alone and in the refit, (n_boot, J)
 
 
 def run_full(fit: Fit, quadratics: Quadratics, new: NewSites, n_boot: int, key: PRNGKeyArray) -> Refits:
@@ -216,7 +217,9 @@ def _refit(
     alone = Alone(fits.theta, fits.ridged, fields)
     family = fit.design.distribution
     refitted = refit_own(family, drawn, terms and terms.basis, alone, mixture, quadratics.options)
-    return Refits(jax.tree.map(np.array, ends), refitted.own.reshape(n_surveys, n_species, q), posterior)
+    converged = (fits.converged & refitted.converged).reshape(n_surveys, n_species)
+    own = refitted.own.reshape(n_surveys, n_species, q)
+    return Refits(jax.tree.map(np.array, ends), own, posterior, converged)
 
 
 class _Exact(Job):
@@ -248,4 +251,4 @@ def _make_exact(fit: Fit, quadratics: Quadratics, drawn: Sites, fits: SpeciesFit
     params = steps.Params(exact.slopes[:, :count, :d], own - quadratics.origin, exact.mixing[:, :count])
     status = np.where(is_sound(found.ends.status), ends.status, found.ends.status)
     ends = found.ends._replace(params=(params, *observed), n_iter=ends.n_iter, status=status)
-    return Refits(ends, own, posterior[:, :n_species, :count])
+    return Refits(ends, own, posterior[:, :n_species, :count], np.ones_like(found.species_converged))

@@ -12,7 +12,7 @@ from jaxem.assam.survey.design import NewSites, SurveyDesign, fingerprint
 from jaxem.assam.terms.columns import Terms
 from jaxem.base.messages import listed, place
 from jaxem.base.numerics import host_generator
-from jaxem.base.status import Status
+from jaxem.base.status import Status, is_sound
 from jaxem.base.types import ColumnLike, TableLike
 from jaxem.em.resampling import check_replicates
 from jaxem.em.runtime.sizes import pad
@@ -144,10 +144,22 @@ class Resampler:
         Y = np.tile(sites.Y, (len(factors), 1))  # also if there is only one species
         return tiled._replace(Y=Y, weights=weights.astype(Y.dtype).reshape(Y.shape)), self.terms
 
-    def judge(self, status: np.ndarray) -> np.ndarray:
-        """The lanes' statuses, with the replicates that `fit` would refuse as failures. Warns once of all failures."""
-        status = np.where(self._unestimable, int(Status.DEGENERATE), status).astype(status.dtype)
-        check_replicates(status, "replicate", self._cause if self._unestimable.any() else None)
+    def judge(self, status: np.ndarray, species_converged: np.ndarray | None = None) -> np.ndarray:
+        """The replicates' statuses, from their lanes' and their species', (n_boot, J). It warns once of all causes."""
+        status = status.copy()
+        status[self._unestimable] = Status.DEGENERATE
+        causes = [self._cause] if self._unestimable.any() else []
+        if species_converged is not None:
+            short = ~species_converged & is_sound(status)[:, None]
+            status[short.any(axis=1)] = Status.MAX_ITER
+            if short.any():
+                names = np.array(self._design.species_names or range(short.shape[1]), object)[
+                    short.any(axis=0)
+                ]
+                causes.append(
+                    f"In {short.any(axis=1).sum()}, a species' own fit stopped short: {listed(names)}."
+                )
+        check_replicates(status, "replicate", " ".join(causes) or None)
         return status
 
     def _find_unestimable(self) -> tuple[np.ndarray, str]:

@@ -11,10 +11,11 @@ from jaxem.assam.hierarchical import prior as priors
 from jaxem.assam.hierarchical.pure import Solved
 from jaxem.assam.hierarchical.starts import at_own_parameters, pooled
 from jaxem.assam.quadratic import steps
-from jaxem.assam.quadratic.approximation import Data, approximate
+from jaxem.assam.quadratic.approximation import approximate
 from jaxem.assam.quadratic.model import Model
 from jaxem.assam.resampling.verdicts import order_by_species
-from jaxem.base.status import Status
+from jaxem.base.status import Status, is_sound
+from jaxem.em.loop import run_to_end
 from jaxem.em.nesting import map_lanes, trace_lanes
 from jaxem.em.resampling import resample_counts, resample_rows
 from jaxem.em.result import Result
@@ -80,26 +81,6 @@ class SiteDraws(NamedTuple):
         return ends._replace(status=jnp.where(failed, int(Status.DEGENERATE), ends.status))
 
 
-class _Plain(Job):
-    family: Family
-    sites: Sites
-    draws: SiteDraws
-    fitted: steps.Params
-    posterior: Float[Array, "J K"]
-
-    def begin(self, lane: Array) -> tuple[Data, steps.Params]:
-        fits = fit_species(self.family, self.draws.resample(self.sites, lane))
-        q = self.sites.n_own(self.family)
-        # As in the fit, the lane leaves out the species' own estimates and maxima.
-        data = approximate(fits.theta.at[:, :q].set(0), fits.information, jnp.zeros_like(fits.maxima), q)
-        return data, steps.settle(data, self.fitted.coef, self.fitted.mixing)
-
-    def finish(self, data: Data, state: State) -> tuple[Array, Array, Array]:
-        posterior = steps.e_step(data, state.params)[0].T
-        order = order_by_species(*without_derivative((posterior, self.posterior)))
-        return state.params.coef[order], state.params.mixing[order], posterior[:, order]
-
-
 class _Hierarchical(Job):
     data: priors.Data
     draws: SiteDraws
@@ -129,8 +110,22 @@ def resample_plain(
     options: RunOptions,
 ) -> Result:
     """Each replicate's slopes, weights and memberships, matched to the fit's."""
-    job = _Plain(model, family, sites, draws, fitted, posterior)
-    return draws.judge(sites, trace_lanes(job, n_boot, options, keep_trace=False), options)
+    q = sites.n_own(family)
+
+    def lane(replicate: Array) -> Result:
+        fits = fit_species(family, draws.resample(sites, replicate))
+        # As in the fit, the lane leaves out the species' own estimates and maxima.
+        data = approximate(fits.theta.at[:, :q].set(0), fits.information, jnp.zeros_like(fits.maxima), q)
+        start = steps.settle(data, fitted.coef, fitted.mixing)
+        tol = jnp.asarray(options.tol, float)
+        state, trace = run_to_end(model, data, start, tol, options.max_iter, options.accelerate)
+        membership = steps.e_step(data, state.params)[0].T
+        order = order_by_species(*without_derivative((membership, posterior)))
+        found = state.params.coef[order], state.params.mixing[order], membership[:, order]
+        status = jnp.where(is_sound(state.status) & ~fits.converged.all(), int(Status.MAX_ITER), state.status)
+        return Result(found, state.objective + fits.maxima.sum(), state.n_iter, status, trace[:0])
+
+    return draws.judge(sites, map_lanes(lane, n_boot, options.memory_budget), options)
 
 
 def resample_hierarchical(
