@@ -28,7 +28,7 @@ def regression() -> mrash.Fit:
 @functools.cache
 def community() -> tuple[assam.Fit, assam.Bootstrap]:
     fit = assam.fit(SOIL, COUNTS, 3, family="negative_binomial")
-    return fit, assam.bootstrap(fit, n_boot=200)
+    return fit, assam.bootstrap(fit, SOIL, COUNTS, method="sites")
 
 
 def panels(*rows: str, heights: tuple[float, ...] = (1, 1)) -> dict[str, Any]:
