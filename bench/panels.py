@@ -105,8 +105,10 @@ def show_memory() -> None:
 
 def show_sweeps() -> None:
     """The difference between runs of 5 and 25 sweeps, which leaves out the reading of R and the start."""
-    from jaxem.mrash import starts
-    from jaxem.mrash.panel.batch import BlockBatch
+    from jaxem.base.numerics import as_key
+    from jaxem.mrash.arrangements.blocks import BlockArrangement
+    from jaxem.mrash.batch import Batch
+    from jaxem.mrash.inputs import starts
     from jaxem.mrash.inputs.statistics import read_statistics
     from jaxem.mrash.settings import check_settings
 
@@ -115,11 +117,13 @@ def show_sweeps() -> None:
     for n_blocks in (40, 400):
         z, blocks, _ = genome(n_blocks)
         options = settings._run_options(False, None)
-        batch = BlockBatch(read_statistics(z, blocks, 300_000), settings, options, 0, None)
+        statistics = read_statistics(z, blocks, 300_000, options.budget)
+        arrangement = BlockArrangement(statistics, settings, options.budget, as_key(0), None, False)
+        batch = Batch(arrangement, options, 0, None)
         runs = []
         for count in (5, 25):
             batch.options = options.but(max_iter=count)
-            zero = starts.check_start("zero", batch)
+            zero = starts.check_start("zero", arrangement)
             runs.append(harness.timed(lambda batch=batch, zero=zero: batch.solve(1, zero), repeats=2))
         sweeps = (runs[1].value.n_iter - runs[0].value.n_iter).item()
         times[n_blocks] = (runs[1].cpu - runs[0].cpu) / sweeps

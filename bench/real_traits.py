@@ -133,9 +133,9 @@ def show_cost(X: np.ndarray, traits: pd.DataFrame) -> None:
     from unittest import mock
 
     from jaxem import mrash
-    from jaxem.mrash.polygenic import batch
+    from jaxem.mrash.arrangements import rotated
 
-    rotate = batch.Rotation
+    rotate = rotated.Rotation
     spent = []
 
     def timed_rotation(*args: Any, **options: Any) -> Any:
@@ -149,7 +149,7 @@ def show_cost(X: np.ndarray, traits: pd.DataFrame) -> None:
     traits = traits[complete]
     for name, y in {"all at once": traits, **dict(traits.items())}.items():
         plain = harness.timed(lambda y=y: mrash.fit(X, y), repeats=1).cpu
-        with mock.patch.object(batch, "Rotation", timed_rotation):
+        with mock.patch.object(rotated, "Rotation", timed_rotation):
             whole = harness.timed(lambda y=y: mrash.fit(X, y, polygenic=True), repeats=1).cpu
         print(
             f"{name}: plain {plain:.2f} s, decomposition {spent[-1]:.2f} s, "

@@ -1,6 +1,9 @@
 """Programs and study folders of every release keep working. `tests/fixtures/write.py` records a release."""
 
+import dataclasses
+import inspect
 import json
+import pickle
 import shutil
 import sys
 from pathlib import Path
@@ -87,3 +90,23 @@ def test_a_study_folder_of_a_release_opens_whole_and_grows(release, name, tmp_pa
     fresh = study.run(function, grid, n_replicates=studies.N_REPLICATES + 2, **options)
     pd.testing.assert_frame_equal(grown, fresh, rtol=1e-12)
     assert before.items() < parts().items()
+
+
+def test_a_field_since_the_last_release_is_no_part_of_what_a_study_sees_in_an_earlier_result():
+    """A study knows a result that its function reads by the pickled state. More of that would bar its folder."""
+    then = json.loads((RELEASES[0].parent / "6bc9d39" / "interface.json").read_text())
+    arguments = {
+        member: then.get(name) for name, member in interface.public_names().items() if inspect.isclass(member)
+    }
+    for cls in KINDS.values():
+        if old := arguments.get(cls):
+            new = [
+                field
+                for field in dataclasses.fields(cls)
+                if field.name not in {a.partition("=")[0] for a in old}
+            ]
+            assert [field.name for field in new if not field.metadata.get("added")] == [], cls
+    fit = jaxem.load(RELEASES[0].parents[1] / "v1" / "mrash.npz")
+    assert {"left_out", "_of_z_scores"}.isdisjoint(fit.__reduce_ex__(4)[2])
+    assert pickle.loads(pickle.dumps(fit)).left_out is None
+    assert pickle.loads(pickle.dumps(dataclasses.replace(fit, _of_z_scores=True)))._of_z_scores

@@ -10,7 +10,7 @@ from jaxem.assam.species.result import StackedFit
 from jaxem.base.messages import listed
 from jaxem.base.options import check_choice
 from jaxem.base.text import Summary
-from jaxem.frontend.results import Record, record
+from jaxem.frontend.results import Record, added, record
 
 EMPTY = 0.1  # an archetype that holds less than this many species, summing memberships, is empty
 
@@ -89,7 +89,7 @@ class Fit(CommunityFit):
     approximation: Approximation | None = None
     _refitted: np.ndarray | None = None  # `own` on the true likelihood; None if `own` is what predicts
     _dispersion_limits: np.ndarray | None = None  # each species' least and greatest, (J, 2, q)
-    _correlation: tuple[np.ndarray, np.ndarray] | None = None  # the fields of a `Correlation`
+    _correlation: tuple[np.ndarray, np.ndarray] | None = added()  # the fields of a `Correlation`
 
     @property
     def n_archetypes(self) -> int:

@@ -28,7 +28,7 @@ def record(kind: str) -> Callable[[type[R]], type[R]]:
 
     Args:
         kind: The class's name in saved files, such as "assam.Fit". It must never change. A field added
-            later needs a default, so that older files still load.
+            later is declared with `added`, so that older files still load.
     """
 
     def register(cls: type[R]) -> type[R]:
@@ -46,6 +46,14 @@ def record(kind: str) -> Callable[[type[R]], type[R]]:
     return register
 
 
+def added(default: bool | str | None = None) -> Any:
+    """A field that an earlier release lacks. At its default it is no part of the record's pickled state.
+
+    A study knows the values that its function reads by that state, so the study's folder can still be continued.
+    """
+    return dataclasses.field(default=default, metadata={"added": True})
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Record:
     """Anything that `jaxem.save` can write.
@@ -55,6 +63,14 @@ class Record:
     """
 
     _kind: ClassVar[str] = "Record"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.metadata.get("added") and type(value) is type(field.default) and value == field.default:
+                state.pop(field.name, None)
+        return state
 
     def _headline(self) -> dict[str, Any]:
         """The few facts that identify this result, for its repr and summary."""

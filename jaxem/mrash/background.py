@@ -109,22 +109,31 @@ class Background(eqx.Module):
         half = PEAK_NEIGHBOURS // 2
         middle = jnp.clip(best, 1 + half, len(values) - 1 - half)
         nearby = jax.lax.dynamic_slice_in_dim(values, middle - half, PEAK_NEIGHBOURS) - values[best]
-        to_polynomial = np.linalg.inv(np.vander(np.arange(-half, half + 1.0)))
-        slope = jnp.polyder(jnp.asarray(to_polynomial, values.dtype) @ nearby)
-        bend = jnp.polyder(slope)
+        # From the nearby values to the coefficients of their polynomial's first and second derivatives.
+        to_polynomial = np.linalg.inv(np.vander(np.arange(-half, half + 1.0), increasing=True))
+        differentiate = np.diag(np.arange(1.0, PEAK_NEIGHBOURS), 1)
+        to_slope = differentiate @ to_polynomial
+        derivatives = jnp.asarray(np.stack([to_slope, differentiate @ to_slope]), values.dtype) @ nearby
         start = (best - middle).astype(values.dtype)
-
-        def step(_: int, place: Array) -> Array:
-            curvature = jnp.polyval(bend, place)
-            place -= jnp.where(curvature < 0, jnp.polyval(slope, place), 0) / jnp.where(
-                curvature < 0, curvature, 1
-            )
-            return jnp.clip(place, start - 1, start + 1)
-
-        place = jax.lax.fori_loop(0, PEAK_STEPS, step, start) + (middle - 1).astype(values.dtype)
+        place = start
+        # Not a loop of XLA's, which would be compiled twice: for the M-step, and for the leap.
+        for _ in range(PEAK_STEPS):
+            slope, bend = _polynomials(derivatives, place)
+            place -= jnp.where(bend < 0, slope, 0) / jnp.where(bend < 0, bend, 1)
+            place = jnp.clip(place, start - 1, start + 1)
+        place += (middle - 1).astype(values.dtype)
         return jnp.where(
             best > 0, self.within_range(float(RATIOS[0]) * self.unit * jnp.exp(place * SPACING)), 0
         )
+
+
+@jax.jit
+def _polynomials(coefficients: Float[Array, "count terms"], x: Array) -> Float[Array, " count"]:
+    """Several polynomials at x, by Horner's rule. Their coefficients begin with the constant."""
+    total = coefficients[:, -1]
+    for coefficient in coefficients.T[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 class Spread(NamedTuple):

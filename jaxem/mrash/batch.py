@@ -14,6 +14,7 @@ from jaxem.em.runtime.lanes import Inputs, run_lanes
 from jaxem.em.runtime.memory import check_fits
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.progress import Progress
+from jaxem.errors import ConvergenceWarning, warn
 from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
 from jaxem.mrash.arrangements.rotated import RotatedArrangement
 from jaxem.mrash.arrangements.rows import RowArrangement, Summarised, Varied
@@ -29,6 +30,14 @@ IN_UNITS = {"coef", "covariate_coef", "posterior_sd", "estimates", "background_c
 IN_SQUARES = {"sigma2", "background_variance"}
 # Vectors of coefficients among a problem's results.
 VECTORS_IN_RESULT = 4
+# Sweeps that stop at a gain of this many nats can end several nats short.
+COARSE = 0.05
+
+
+def check_results(n_runs: int, p: int, dtype: np.dtype, budget: int) -> None:
+    """Refuse more runs than there is room for the results of."""
+    size = n_runs * VECTORS_IN_RESULT * p * dtype.itemsize
+    check_fits(size, budget, f"the results of {n_runs:,} runs", "ask for fewer runs a call")
 
 
 class Batch:
@@ -41,6 +50,7 @@ class Batch:
         self.options = options
         self.key = as_key(key)
         self.model = arrangement.settings.model(arrangement.sample.dtype, optimizer)
+        self._rounding = 0.0
 
     @classmethod
     def of_rows(
@@ -76,10 +86,7 @@ class Batch:
         arrangement = self.arrangement
         count = n_repeats * arrangement.n_responses
         if arrangement.settings.polygenic:  # the engine sees only one group at a time
-            size = count * VECTORS_IN_RESULT * arrangement.p * arrangement.sample.dtype.itemsize
-            check_fits(
-                size, self.options.budget, f"the results of {count:,} runs", "ask for fewer runs a call"
-            )
+            check_results(count, arrangement.p, arrangement.sample.dtype, self.options.budget)
         ends = None
         with Progress(count, self.options.progress) as bar:
             for group in arrangement.groups(n_repeats, vary):
@@ -98,6 +105,12 @@ class Batch:
             )
         if vary is not None:
             check_replicates(ends.status, what)
+        if self._rounding > max(COARSE, self.options.tol):
+            warn(
+                f"With so many rows, float32 hides gains in the ELBO of under {self._rounding:.1g} nats, so the fit "
+                'may have stopped short. Call jax.config.update("jax_enable_x64", True) first, and pass float64 data.',
+                ConvergenceWarning,
+            )
         return arrange(ends, n_repeats, arrangement.n_responses)
 
     def _run(
@@ -129,6 +142,9 @@ class Batch:
         ends = run_lanes(
             job, inputs, options, width=group.width, keep_trace=are_starts, lengths=group.lengths
         )
+        if are_starts and settings.method != "gradient":
+            self._rounding = max(self._rounding, _rounding(ends))
+        ends = shift(ends, ends.params.pop("_baseline").astype(np.float64))
         if settings.polygenic:
             chosen = choose_run(ends.objective.reshape(-1, 2), ends.status.reshape(-1, 2), settings._price)
             ends = take(ends, np.arange(0, inputs.n_lanes, 2) + chosen)
@@ -142,6 +158,12 @@ class Batch:
         sigma2 = None if sigma2 is None else sigma2 / scales**2
         cast = functools.partial(np.asarray, dtype=self.arrangement.sample.dtype)
         return jax.tree.map(cast, Start(coef, mixing, sigma2, stretch))
+
+
+def _rounding(ends: Result) -> float:
+    """The largest gain that the lanes' own precision could hide from a run that converged."""
+    sizes = np.abs(ends.objective[ends.status == Status.CONVERGED])
+    return float(np.finfo(ends.params["coef"].dtype).eps * sizes.max(initial=0))
 
 
 def _in_units(ends: Result, scales: np.ndarray) -> Result:

@@ -140,7 +140,7 @@ def cross_validate(
     codes, labels = read_folds(folds, sample.row_weights, key, y=y)
     _warn_lone_levels(sample, codes)
     settings = settings._for_responses(options.get("sigma2"), sample.names.responses)._with_kinship(kinship)
-    related = read_kinship(kinship, X, y, len(codes))
+    related = read_kinship(kinship, X, y, len(codes), run.budget)
     batch = Batch.of_rows(sample, settings, run, key, optimizer, varied="weights", kinship=related)
     lanes = batch.solve(
         len(labels),

@@ -27,8 +27,8 @@ from jaxem.mrash.settings import Settings, check_settings
 TOO_NARROW = 10.0
 # With cases rarer than this, two or three of them among a rare variant's carriers pass for an effect.
 FEW_CASES = 0.1
-# No measured trait has a pve above this.
-NO_NOISE = 0.999
+# No measured trait has less noise than this share of what its many small effects explain.
+NO_NOISE = 1e-3
 
 
 def fit(
@@ -136,11 +136,10 @@ def fit(
     predictors = X if polygenic or kinship is not None else keep_in_place(X)
     sample = check_sample(predictors, y, covariates, sample_weight, settings, options.budget)
     settings = settings._for_responses(sigma2, sample.names.responses)._with_kinship(kinship)
-    related = read_kinship(kinship, X, y, sample.Y.shape[1])
+    related = read_kinship(kinship, X, y, sample.Y.shape[1], options.budget)
     batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related)
     result = fit_batch(batch, init, n_starts)
     _warn_few_cases(sample)
-    _warn_no_noise(result, sample)
     if related is not None:
         result = dataclasses.replace(
             result, _kinship_names=related.names, _kinship_probe=related.probe(sample.Y)
@@ -177,6 +176,7 @@ def fit_batch(batch: Batch, init: Init, n_starts: int) -> Fit:
     )
     warn_unconverged(result.status, "responses")
     _warn_narrow_grid(result)
+    _warn_no_noise(result, sample)
     return result
 
 
@@ -206,19 +206,40 @@ def _warn_few_cases(sample: Sample) -> None:
 
 
 def _warn_no_noise(fit: Fit, sample: Sample) -> None:
-    """A row of weight 2 is two observations that agree exactly, which a flexible fit can take for no noise."""
-    if sample.weights is None:
+    """Warn where σ² is on its boundary, because a background or as many effects as rows can match any y."""
+    if fit.settings.sigma2 is not None:
         return
-    weights = sample.response_weights(slice(None))
-    rows = np.count_nonzero(weights, axis=1)
-    is_flexible = fit.settings.polygenic | (sample.X.shape[-1] >= rows - 1)
-    if np.any(is_flexible & (weights.sum(axis=1) > rows + 0.5) & (fit.pve > NO_NOISE)):
+    weights = None if sample.weights is None else sample.response_weights(slice(None))
+    rows = fit.n_obs if weights is None else np.count_nonzero(weights, axis=1)
+    noise = np.ravel(1 - fit.pve)
+    is_saturated = (noise < NO_NOISE) & (np.ravel(fit.pip.sum(axis=-1)) > np.ravel(rows) / 2)
+    is_saturated |= noise < NO_NOISE * np.ravel(fit.background_pve)
+    cause = (
+        "With few rows for so many columns, the data can hardly tell small effects from noise, and allow a far "
+        "lower pve too. Trust neither pve nor the intervals: check the fit by cross_validate, or pass sigma2."
+    )
+    if weights is not None:
+        # A row of weight 2 is two observations that agree exactly, which a flexible fit can take for no noise.
+        is_flexible = fit.settings.polygenic | (sample.X.shape[-1] >= rows - 1)
+        has_repeats = is_flexible & (weights.sum(axis=1) > rows + 0.5) & (noise < NO_NOISE)
+        if has_repeats.any():
+            is_saturated |= has_repeats
+            cause = (
+                "That is probably because sample_weight counts observations, and repeated ones agree exactly. If "
+                "the weights are precisions, or the rows are means, scale the weights to a mean of 1."
+            )
+    if (found := np.flatnonzero(is_saturated & np.ravel(is_sound(np.asarray(fit.status))))).size:
         warn(
-            "The fit matches every row and leaves no noise. That is probably because sample_weight counts "
-            "observations, and repeated ones agree exactly. If the weights are precisions, or the rows are means, "
-            "scale the weights to a mean of 1.",
+            f"The fit matches every row and leaves no noise{_for_responses(fit, found)}: its pve is on the "
+            f"boundary of 1. {cause}",
             DataWarning,
         )
+
+
+def _for_responses(fit: Fit, responses: np.ndarray) -> str:
+    """The words that name some of a batch's responses."""
+    names = responses.tolist() if fit.response_names is None else [fit.response_names[r] for r in responses]
+    return f" for the responses {listed(names)}" if fit.is_batch else ""
 
 
 def _warn_narrow_grid(fit: Fit) -> None:
@@ -227,10 +248,8 @@ def _warn_narrow_grid(fit: Fit) -> None:
     needed = np.max((fit._standing_out / fit.prior_scale) ** 2, axis=-1) / fit.sigma2
     narrow = np.flatnonzero((needed > TOO_NARROW * fit.grid[..., -1]) & is_sound(np.asarray(fit.status)))
     if narrow.size:
-        names = narrow.tolist() if fit.response_names is None else [fit.response_names[r] for r in narrow]
-        where = f" for the responses {listed(names)}" if fit.is_batch else ""
         warn(
-            f"The grid is too narrow{where}: the largest effect "
+            f"The grid is too narrow{_for_responses(fit, narrow)}: the largest effect "
             f"needs a variance near {np.ravel(needed)[narrow].max():.3g} or more, so it is shrunk and sigma2 is "
             'too large. Pass a wider grid, or use the default grid with method="accelerated", which stretches it.',
             DataWarning,

@@ -81,7 +81,10 @@ class Regressions(Job):
 
     def begin(self, lane: Lane) -> tuple[Data, PyTree]:
         def assemble(priority: Array | None) -> Data:
-            return dataclasses.replace(self.shared.data(lane.own, priority), holds_tau=lane.holds_tau)
+            data = self.shared.data(lane.own, priority)
+            return dataclasses.replace(
+                data, holds_tau=lane.holds_tau, omits_baseline=data.dtype == jnp.float32
+            )
 
         data = assemble(None)
         if self.lasso_order:
@@ -90,5 +93,5 @@ class Regressions(Job):
 
     def finish(self, data: Data, state: State) -> dict[str, Array]:
         fields = report(self.model, data, state, self.textbook)
-        fields |= {"n_obs": data.design.n_obs, "_dof": data.design.dof}
+        fields |= {"n_obs": data.design.n_obs, "_dof": data.design.dof, "_baseline": data.baseline}
         return {name: value for name, value in fields.items() if self.detailed or name not in DETAILS}

@@ -1,7 +1,6 @@
 """A whole Mr.ASH fit as one pure function, for use inside `jit`, `vmap` and simulation studies."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -197,6 +196,7 @@ def solve_z_scores(
     """`fit_z_scores` for one response, inside `jax.jit` or `jax.vmap`. It checks shapes but not values.
 
     The model and the arguments are those of `fit_z_scores` and `solve`. `z` and `n` are given whole, not as lists.
+    No variant is left out for disagreeing with its neighbours, so pass real statistics through `check_z_scores`.
     Each block of R adds to the compiled program, so fit a genome with `fit_z_scores`.
 
     Examples:
@@ -230,8 +230,10 @@ def _solve_blocks(
     def fit(people: Array) -> dict[str, Array]:
         data = statistics.data(people)
         fields = solver.fields(data)
-        if data.omits_constant:
-            fields["elbo"] -= (data.design.dof * math.log(2 * math.pi) + data.leftover) / 2
+        sigma2 = 1 if data.omits_constant else None
+        fields["elbo"] += panel.to_everyone(
+            data.design.n_obs, jnp.median(statistics.n), data.design.dof, sigma2
+        )
         return fields
 
     def revise(people: Array, _: None) -> tuple[Array, dict[str, Array]]:

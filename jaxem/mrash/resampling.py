@@ -190,7 +190,7 @@ def bootstrap(
     options = options if tol is None else options.but(tol=tol)
     options = options if max_iter is None else options.but(max_iter=check_count("max_iter", max_iter))
     sample = same_sample(fit, X, y, covariates, sample_weight, options.budget)
-    related = same_kinship(fit, kinship, X, y, sample)
+    related = same_kinship(fit, kinship, X, y, sample, options.budget)
     varied = "weights" if method == "pairs" else "y"
     batch = Batch.of_rows(sample, fit.settings, options, key, optimizer, varied=varied, kinship=related)
     arrangement = batch.arrangement

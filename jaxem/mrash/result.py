@@ -15,15 +15,20 @@ from jaxem.base.numerics import as_key
 from jaxem.base.options import check_choice, check_flag, check_level, check_positive
 from jaxem.base.types import FloatOrArray, KeyLike, Numbers, TableLike
 from jaxem.frontend import results
-from jaxem.frontend.aligning import check_rows, match_columns
+from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_array
 from jaxem.mrash.inputs import cohort
+from jaxem.mrash.inputs.calls import are_centred
 from jaxem.mrash.inputs.covariates import Coding, encode_new
+from jaxem.mrash.inputs.kinship import read_new_kinship
 from jaxem.mrash.methods.gradient import penalty
 from jaxem.mrash.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Covariates take up to this share of a standardised column's sum of squares.
+STANDARD_SQUARES = 0.1
 
 _quantile = jax.jit(posterior.quantile)
 _sample = jax.jit(posterior.sample, static_argnums=5)
@@ -51,6 +56,8 @@ class Fit(results.Fit):
         background_variance: Its τσ²: the prior variance of each variant's background effect, or what multiplies
             the kinship.
         background_coef: With `polygenic=True`, the part of `coef` that is the background's. Otherwise None.
+        left_out: In a fit to z-scores, whether each variant was left out for disagreeing with its neighbours.
+            Otherwise None.
         feature_names: The names of X's columns, or None.
         response_names: The names of y's columns, or None.
         covariate_names: The names of the covariates, with one for each level of a factor but its first, or None.
@@ -79,6 +86,8 @@ class Fit(results.Fit):
     background_pve: Any = None
     background_variance: Any = None
     background_coef: np.ndarray | None = None
+    left_out: np.ndarray | None = results.added()
+    _of_z_scores: bool = results.added(False)
     _dof: Any = None  # the n of its likelihood, where that is not `n_obs`
     _coding: dict[str, Any] | None = None  # of the covariates
     _signature: np.ndarray | None = None  # of the data
@@ -109,6 +118,12 @@ class Fit(results.Fit):
         """The effects that have the adaptive prior."""
         return self.coef if self.background_coef is None else self.coef - self.background_coef
 
+    @property
+    def _had_standardized_columns(self) -> bool:
+        squares = np.atleast_2d(self.column_norms)[0] ** 2
+        squares = squares[squares > 0] / np.ravel(self.n_obs)[0]
+        return are_centred(self.column_means) and bool(np.all(np.abs(squares - 1) < STANDARD_SQUARES))
+
     def _check_has_kinship(self, kinship: TableLike | None, wanted: str) -> None:
         if kinship is None and self._kinship_coef is not None:
             raise ValueError(f"The fit has a kinship, so pass kinship= too: {wanted}.")
@@ -137,6 +152,7 @@ class Fit(results.Fit):
         genetic: bool = False,
         missing: str | None = None,
         absent: str = "raise",
+        standardize: bool = False,
     ) -> np.ndarray:
         """Predict new rows. Columns are matched by name where both sides have names.
 
@@ -148,6 +164,9 @@ class Fit(results.Fit):
             missing: `"skip"` gives a missing value of X or of a covariate its mean in the fit, and `"raise"`
                 refuses it. The default is the fit's own choice.
             absent: `"mean"` takes a column that X lacks at its mean in the fit. By default that is an error.
+                A warning counts the columns used when many are lacking.
+            standardize: Scale each column of X by its own mean and sd first, as a fit to z-scores needs of raw
+                calls. Without it such a fit refuses them.
 
         Returns:
             (m,), or (m, R) with R responses.
@@ -163,11 +182,20 @@ class Fit(results.Fit):
             else self._covariate_coding(covariates, ", or genetic=True for a score without them")
         )
         self._check_has_kinship(kinship, "that of the new rows to the fitted ones")
-        effects = cohort.Effects(np.atleast_2d(self.coef), self.column_means, self.feature_names)
-        predictions, table = cohort.score(X, effects, skip=skip, fill_absent=fill_absent)
+        effects = cohort.Effects(
+            np.atleast_2d(self.coef),
+            self.column_means,
+            self.feature_names,
+            np.atleast_2d(self.column_norms),
+            self._of_z_scores or self._had_standardized_columns,
+            self._of_z_scores,
+        )
+        predictions, table = cohort.score(
+            X, effects, skip=skip, fill_absent=fill_absent, standardize=check_flag("standardize", standardize)
+        )
         rows = predictions if table is None else table
         if kinship is not None:
-            related = match_columns(kinship, "kinship", self._kinship_names, self._kinship_coef.shape[-1])
+            related = read_new_kinship(kinship, self._kinship_names, self._kinship_coef.shape[-1], table)
             check_rows(X=rows, kinship=related)
             predictions += related.values @ np.atleast_2d(self._kinship_coef).T
         if coding is not None and covariates is not None:

@@ -18,12 +18,13 @@ from jaxem.mrash.background import PRICE
 from jaxem.mrash.inputs.names import labels_of, per_response
 from jaxem.mrash.methods.coordinate import LONGER_STEPS, Model
 from jaxem.mrash.methods.gradient.model import GradientModel
+from jaxem.mrash.methods.gradient.optimiser import TOL as GRADIENT_TOL
 from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.methods.variational import Variational
 from jaxem.mrash.prior import DEFAULT_GRID
 
 # Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat. Accelerated runs leave about 0.01.
-DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": 1e-6}
+DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL}
 DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000}
 # Fifty times the default grid, beyond which more variances change nothing that the data could tell.
 MOST_COMPONENTS = 1000

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxem.base.keywords import forwards
 from jaxem.base.numerics import as_key
-from jaxem.base.options import check_positive, check_runs
+from jaxem.base.options import check_flag, check_positive, check_runs
 from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.em.runtime.options import RunOptions
 from jaxem.errors import DataWarning, warn
@@ -16,14 +16,22 @@ from jaxem.frontend.tables import Table, as_vector, working_dtype
 from jaxem.mrash import fitting
 from jaxem.mrash.arrangements.blocks import BlockArrangement
 from jaxem.mrash.arrangements.rows import Summarised
-from jaxem.mrash.batch import Batch
-from jaxem.mrash.inputs.consistency import PANEL_ADVICE, find_mismatch, impossible_length
-from jaxem.mrash.inputs.matrices import DISAGREEMENT, EXCESS, check_definite, check_pair, variant_names
+from jaxem.mrash.batch import Batch, check_results
+from jaxem.mrash.designs.gram import Factor
+from jaxem.mrash.inputs.blocks import find_disagreeing
+from jaxem.mrash.inputs.consistency import find_mismatch, impossible_length
+from jaxem.mrash.inputs.matrices import (
+    DISAGREEMENT,
+    EXCESS,
+    check_definite,
+    check_pair,
+    check_room,
+    variant_names,
+)
 from jaxem.mrash.inputs.names import by_name, labels_of, per_response
 from jaxem.mrash.inputs.sample import Names, Sample
 from jaxem.mrash.inputs.starts import Init
 from jaxem.mrash.inputs.statistics import (
-    Block,
     Statistics,
     check_panel_size,
     read_statistics,
@@ -76,8 +84,11 @@ def fit_summary_statistics(
         Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
+    call = _read_options(**options)
+    check_room(XtX, "XtX", call.run.budget, "fit fewer columns")
     gram, products = check_pair(XtX, "XtX", Xty, "Xty")
     p, count = products.values.shape
+    call.check_results(p, count, working_dtype(gram, products))
     squares = _per_response(check_variances(per_response(yty, products.columns, "yty"), "yty"), "yty", count)
     if (x_mean is None) != (y_mean is None):
         raise ValueError("The intercept needs both x_mean and y_mean. Pass both, or neither.")
@@ -90,14 +101,13 @@ def fit_summary_statistics(
             by_name(columns.values, labels_of(columns), variant_names(gram, products), "x_mean"),
             _per_response(as_vector(np.atleast_1d(np.asarray(y_mean)), "y_mean").values, "y_mean", count),
         )
-    fit = _fit(
-        gram,
-        products,
-        squares,
-        check_positive("n", n),
-        working_dtype(gram, products),
-        _read_options(**options),
-    )
+    n = check_positive("n", n)
+    factor, complaint = check_definite(gram, "XtX")
+    if complaint:
+        warn(complaint, DataWarning)
+    _check_products(products, squares, n, factor)
+    names = Names(variant_names(gram, products), products.columns)
+    fit = _fit_factor(factor, products.values.T, squares, n, working_dtype(gram, products), names, call)
     if means is None:
         return fit
     intercept = means[1] - fit.coef.reshape(count, p) @ means[0]
@@ -108,7 +118,13 @@ def fit_summary_statistics(
 
 @forwards(fitting.fit, without=("X", "y"))
 def fit_z_scores(
-    z: TableLike, R: TableLike, n: Numbers, *, panel_size: float | None = None, **options: Any
+    z: TableLike,
+    R: TableLike,
+    n: Numbers,
+    *,
+    panel_size: float | None = None,
+    drop_disagreeing: bool = True,
+    **options: Any,
 ) -> Fit:
     """Fit Mr.ASH from each variant's own t statistic. Coefficients are for X and y scaled to sd 1.
 
@@ -127,6 +143,8 @@ def fit_z_scores(
         n: The number of observations, less the number of covariates that the statistics are adjusted for, or
             one for each variant. A block is fitted as if from its median.
         panel_size: How many people R is from, if they are not the sample. Their error then counts as noise.
+        drop_disagreeing: Leave out, with a warning, the variants that `check_z_scores` lists: one flipped allele
+            can ruin a score. Their `coef` is 0, and the fit's `left_out` marks them. False skips the check.
         **options: As in `fit_summary_statistics`.
 
     Examples:
@@ -144,17 +162,16 @@ def fit_z_scores(
     """
     panel_size = check_panel_size(panel_size)
     call = _read_options(**options)
-    statistics = read_statistics(z, R, n)
+    drop_disagreeing = check_flag("drop_disagreeing", drop_disagreeing)
+    statistics = read_statistics(z, R, n, call.run.budget)
+    blocks = statistics.blocks
+    call.check_results(sum(len(block.z) for block in blocks), blocks[0].z.shape[1], statistics.dtype)
     warn_few_people(statistics)
-    if panel_size is not None or len(statistics.blocks) > 1:
-        return _fit_blocks(statistics, panel_size, call)
-    (block,) = statistics.blocks
-    features, responses, _ = statistics.names
-    size = block.size
-    squares = np.full(block.z.shape[1], block.size - 1)
-    gram = Table(block.R.values * (size - 1), features)
-    products = Table(((size - 1) * block.r), responses)
-    return _fit(gram, products, squares, size, statistics.dtype, call, block)
+    if panel_size is None and len(blocks) == 1:
+        fit = _fit_own_block(statistics, drop_disagreeing, call)
+    else:
+        fit = _fit_blocks(statistics, panel_size, drop_disagreeing, call)
+    return dataclasses.replace(fit, _of_z_scores=True)
 
 
 class _Call(NamedTuple):
@@ -167,6 +184,10 @@ class _Call(NamedTuple):
     n_starts: int
     key: Any
     optimizer: Optimizer
+
+    def check_results(self, p: int, n_responses: int, dtype: np.dtype) -> None:
+        """Refuse too many runs before any matrix is decomposed."""
+        check_results(self.n_starts * n_responses, p, dtype, self.run.budget)
 
 
 def _read_options(
@@ -191,7 +212,7 @@ def _read_options(
     return _Call(settings, run, options.get("sigma2"), init, n_starts, key, optimizer)
 
 
-def _fit_blocks(statistics: Statistics, panel_size: float | None, call: _Call) -> Fit:
+def _fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreeing: bool, call: _Call) -> Fit:
     settings = call.settings._for_responses(call.sigma2, statistics.names.responses)
     if len(statistics.blocks) > 1 and settings.sigma2 is None:
         if settings.sigma2_rule != "package":
@@ -200,8 +221,26 @@ def _fit_blocks(statistics: Statistics, panel_size: float | None, call: _Call) -
             )
         # What each block explains by chance adds up, over a genome, to more than all of y's variance.
         settings = dataclasses.replace(settings, sigma2=np.ones(1))
-    arrangement = BlockArrangement(statistics, settings, call.run.budget, as_key(call.key), panel_size)
-    return fitting.fit_batch(Batch(arrangement, call.run, call.key, call.optimizer), call.init, call.n_starts)
+    arrangement = BlockArrangement(
+        statistics, settings, call.run.budget, as_key(call.key), panel_size, drop_disagreeing
+    )
+    fit = fitting.fit_batch(Batch(arrangement, call.run, call.key, call.optimizer), call.init, call.n_starts)
+    return dataclasses.replace(fit, left_out=arrangement.left_out.reshape(fit.coef.shape))
+
+
+def _fit_own_block(statistics: Statistics, drop_disagreeing: bool, call: _Call) -> Fit:
+    """One R of the study's own is a Gram matrix, whose factor's rows sweep faster than a block does."""
+    (block,) = statistics.blocks
+    factor, complaint = check_definite(block.R, block.name)
+    if drop_disagreeing and find_disagreeing(block, factor, None).any():
+        return _fit_blocks(statistics, None, True, call)
+    for message in filter(None, (complaint, find_mismatch(block, factor, 1))):
+        warn(message, DataWarning)
+    n = block.size
+    squares = np.full(block.z.shape[1], n - 1)
+    factor = factor._replace(norms=factor.norms * np.sqrt(n - 1))
+    fit = _fit_factor(factor, (n - 1) * block.r.T, squares, n, statistics.dtype, statistics.names, call)
+    return dataclasses.replace(fit, left_out=np.zeros(fit.coef.shape, bool))
 
 
 def _per_response(values: np.ndarray, name: str, count: int) -> np.ndarray:
@@ -210,41 +249,32 @@ def _per_response(values: np.ndarray, name: str, count: int) -> np.ndarray:
     return values
 
 
-def _fit(
-    gram: Table,
-    products: Table,
-    squares: np.ndarray,
-    n: float,
-    dtype: np.dtype,
-    call: _Call,
-    block: Block | None = None,
-) -> Fit:
-    """The fit on the rows of XᵀX's factor. `block` holds the z-scores that these statistics were made from."""
-    names = ("XtX", "Xty") if block is None else (block.name, "z")
-    factor, complaint = check_definite(gram, names[0])
-    if complaint:
-        warn(complaint, DataWarning)
+def _check_products(products: Table, squares: np.ndarray, n: float, factor: Factor) -> None:
+    """Refuse, or warn of, an Xᵀy that no sample with this XᵀX has."""
     Xty = products.values.T.astype(np.float64)
-    count = int(n) if factor.rank <= n < len(gram) else len(gram)
-    u, leftover = factor.reduce(Xty, squares, count)
-    mismatch = f"{names[1]} does not fit {names[0]}"
+    _, leftover = factor.reduce(Xty, squares, factor.rank)
     remedy = "Check n, and that both come from the same sample, with the same order, signs and centring."
     if np.any(leftover < -EXCESS * squares):
+        explained = np.max(1 - leftover / squares)
         raise ValueError(
-            f"{mismatch}: together they explain {np.max(1 - leftover / squares):.3g} times the variance of y. "
-            + (remedy if block is None else PANEL_ADVICE)
+            f"Xty does not fit XtX: together they explain {explained:.3g} times the variance of y. {remedy}"
         )
-    if block is not None:
-        if found := find_mismatch(block, factor._replace(norms=factor.norms / np.sqrt(n - 1)), 1):
-            warn(found, DataWarning)
-    elif (
-        impossible := impossible_length(factor.rotate(Xty) / np.sqrt(squares / n)[:, None], factor)
-    ) > DISAGREEMENT:
+    impossible = impossible_length(factor.rotate(Xty) / np.sqrt(squares / n)[:, None], factor)
+    if impossible > DISAGREEMENT:
         warn(
-            f"{mismatch}: a part of it, {impossible:.3g} standard errors long, is impossible under these "
+            f"Xty does not fit XtX: a part of it, {impossible:.3g} standard errors long, is impossible under these "
             f"correlations and was left out. {remedy}",
             DataWarning,
         )
+
+
+def _fit_factor(
+    factor: Factor, Xty: np.ndarray, squares: np.ndarray, n: float, dtype: np.dtype, names: Names, call: _Call
+) -> Fit:
+    """The fit on the rows of XᵀX's factor. `Xty` has a row for each response."""
+    p = len(factor.norms)
+    count = int(n) if factor.rank <= n < p else p
+    u, leftover = factor.reduce(Xty.astype(np.float64), squares, count)
     sample = Sample(
         X=factor.rows(count),
         Y=u,
@@ -252,9 +282,9 @@ def _fit(
         weights=None,
         batched=len(u) > 1,
         dtype=dtype,
-        names=Names(variant_names(gram, products), products.columns),
+        names=names,
     )
-    settings = call.settings._for_responses(call.sigma2, products.columns)
+    settings = call.settings._for_responses(call.sigma2, names.responses)
     batch = Batch.of_rows(
         sample,
         settings,
@@ -263,6 +293,4 @@ def _fit(
         call.optimizer,
         summarised=Summarised(n, np.maximum(leftover, 0)),
     )
-    return dataclasses.replace(
-        fitting.fit_batch(batch, call.init, call.n_starts), column_means=np.zeros(len(gram))
-    )
+    return dataclasses.replace(fitting.fit_batch(batch, call.init, call.n_starts), column_means=np.zeros(p))

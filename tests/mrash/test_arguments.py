@@ -41,6 +41,7 @@ CHANGES = {
         "covariates": lambda fit: ({"X": X}, Z[::-1]),
         "kinship": lambda fit: ({"X": X}, K[::-1]),
         "genetic": lambda fit: ({"X": X}, True),
+        "standardize": lambda fit: ({"X": X}, True),
         "absent": lambda fit: ({"X": X.iloc[:, 1:]}, "mean"),
         "missing": lambda fit: ({"X": HOLED}, "raise" if fit.settings.missing == "skip" else "skip"),
     },

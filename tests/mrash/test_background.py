@@ -169,6 +169,6 @@ def test_a_study_of_plain_and_polygenic_fits_runs_compiled():
     table = study.run(
         experiment, {"polygenic": [False, True]}, n_replicates=40, paired="polygenic", traceable=True
     )
-    assert len(table) == 80 and len(calls) < 10 and (table.status == "converged").all()
+    assert len(table) == 80 and len(calls) < 10 and (table.status == "ok").all()
     errors = table.groupby("polygenic").mse.mean()
     assert errors[True] < errors[False]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxem
 from jaxem import mrash
 from tests.mrash.textbook import N, close, simulate
 
@@ -28,7 +29,8 @@ def test_a_variant_that_the_cohort_lacks_is_taken_at_its_mean(y):
         X[:9].drop(columns=lacking).iloc[:, ::-1].assign(extra=1.0),
         X[:9].assign(**X[lacking].mean()),
     )
-    close(fit.predict(cohort, covariates=Z[:9], absent="mean"), fit.predict(filled, covariates=Z[:9]))
+    with pytest.warns(jaxem.DataWarning, match="use 38 of the fit's 40"):
+        close(fit.predict(cohort, covariates=Z[:9], absent="mean"), fit.predict(filled, covariates=Z[:9]))
     with pytest.raises(ValueError, match='absent="mean"'):
         fit.predict(cohort, genetic=True)
 

@@ -41,15 +41,32 @@ def check(solve, mode, step=1e-4):
     ("options", "mode"),
     [
         ({}, "reverse"),
-        ({"method": "gradient"}, "forward"),
         ({"polygenic": True, "covariates": Z, "standardize": True}, "reverse"),
     ],
-    ids=["default", "gradient", "polygenic"],
+    ids=["default", "polygenic"],
 )
 def test_a_fit_follows_x_and_y(options, mode):
     if "polygenic" in options:
         assert mrash.fit(X, y, **options).background_pve > 0.2
     check(lambda t: mrash.solve(X + t * dX, y + t * dy, **options, **TIGHT), mode)
+
+
+def test_so_does_one_by_the_gradient_method():
+    def measured(t, effect):
+        fit = mrash.solve(X + t * dX, y + (effect - 2) * X[:, 0] + t * dy, method="gradient", **TIGHT)
+        return measure(fit), fit.grid[-1] / fit.grid[1]
+
+    both = jax.jit(lambda t, effect: jax.jvp(lambda t: measured(t, effect), (t,), (1.0,)))
+
+    def slopes(effect, step):
+        (_, width), (found, _) = both(0.0, effect)
+        return width, found, (both(step, effect)[0][0] - both(-step, effect)[0][0]) / (2 * step)
+
+    width, found, expected = slopes(1.0, 1e-4)
+    assert float(found) == pytest.approx(float(expected), rel=1e-3)
+    # A larger effect stretches the grid, by a factor that is jagged in the data. Only a long step sees past that.
+    wider, found, expected = slopes(2.0, 1e-2)
+    assert wider > 2 * width and float(found) == pytest.approx(float(expected), rel=0.02)
 
 
 def test_a_fit_to_a_panel_follows_z_and_r():

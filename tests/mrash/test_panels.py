@@ -95,9 +95,8 @@ def test_lists_and_names_follow_the_blocks_and_survive_saving(tmp_path):
     fit = mrash.fit_z_scores(pd.Series(z, NAMES), frames, [np.full(size, N) for size in SIZES])
     same_fit(fit, mrash.fit_z_scores(np.split(z, ENDS), BLOCKS, N))
     jaxem.save(fit, tmp_path / "fit.npz")
-    close(
-        jaxem.load(tmp_path / "fit.npz").predict(pd.DataFrame(R, columns=NAMES).iloc[:, ::-1]), R @ fit.coef
-    )
+    cohort = pd.DataFrame(np.random.default_rng(0).normal(size=R.shape), columns=NAMES)
+    close(jaxem.load(tmp_path / "fit.npz").predict(cohort.iloc[:, ::-1]), cohort.to_numpy() @ fit.coef)
     with pytest.raises(ValueError, match="row labels"):
         mrash.fit_z_scores(pd.Series(z, NAMES)[::-1], frames, N)
 
@@ -134,7 +133,10 @@ def test_a_panel_is_the_fit_of_fewer_people_and_an_endless_one_changes_nothing(r
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "z does not fit R")
         fewer = mrash.fit_z_scores(r * np.sqrt((n - 2) / (1 - r**2)), one.panels[500], n)
-    close(np.r_[fit.coef, fit.sigma2, fit.elbo], np.r_[fewer.coef, fewer.sigma2, fewer.elbo], scale=10)
+    others = -(PEOPLE - n) * (np.log(2 * np.pi) + 1) / 2  # the rest count as if there were no effects
+    close(
+        np.r_[fit.coef, fit.sigma2, fit.elbo], np.r_[fewer.coef, fewer.sigma2, fewer.elbo + others], scale=10
+    )
     same_fit(mrash.fit_z_scores(z, BLOCKS, N, panel_size=1e15), mrash.fit_z_scores(z, BLOCKS, N))
 
 
@@ -181,7 +183,7 @@ def test_tiles_take_memory_linear_in_the_blocks_whatever_their_sizes():
         ({"order": [1, 0]}, ValueError, "order has 2 positions"),
         ({"sigma2_rule": "paper"}, ValueError, "hold it fixed"),
         ({"kinship": np.eye(3)}, TypeError, "needs the rows themselves"),
-        ({"memory_budget": 1000}, MemoryError, "a copy of R"),
+        ({"memory_budget": 1000}, MemoryError, r"the decomposition of R\[0\]"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -194,3 +196,8 @@ def test_the_labels_of_n_count_when_z_has_none():
     R = pd.DataFrame(np.eye(3), list("abc"), list("abc"))
     with pytest.raises(ValueError, match="another order"):
         mrash.fit_z_scores(np.ones(3), R, pd.Series([100, 200, 300], list("cba")))
+
+
+def test_blocks_that_fit_one_at_a_time_but_not_together_are_refused():
+    with pytest.raises(MemoryError, match="a copy of R"):
+        mrash.fit_z_scores(np.zeros(16 * 70), [BLOCKS[2]] * 16, N, memory_budget="250 KB")

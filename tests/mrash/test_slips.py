@@ -61,7 +61,8 @@ def test_int8_calls_cost_one_copy_in_the_working_precision():
 def test_a_sparse_fit_keeps_its_column_means():
     fit = mrash.fit(sparse.csr_array(CALLS.astype(float)), y + CALLS[:, 0], method="gradient")
     close(fit.column_means, CALLS.mean(0))
-    close(fit.predict(np.full((1, P), np.nan), missing="skip"), np.mean(y + CALLS[:, 0]))
+    with pytest.warns(jaxem.DataWarning, match="use 0 of"):
+        close(fit.predict(np.full((1, P), np.nan), missing="skip"), np.mean(y + CALLS[:, 0]))
 
 
 @pytest.mark.parametrize(

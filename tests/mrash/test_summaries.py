@@ -51,7 +51,9 @@ def test_statistics_that_do_not_fit_the_matrix_are_named(dtype):
     assert Z.argmax() < P - 1
     flipped = Z[columns] * np.r_[-1, np.ones(P - 1)]  # a duplicate variant, counted by the other allele
     with pytest.warns(jaxem.DataWarning, match="impossible under these correlations"):
-        mrash.fit_z_scores(flipped, R[np.ix_(columns, columns)], N * 100)
+        mrash.fit_z_scores(flipped, R[np.ix_(columns, columns)], N * 100, drop_disagreeing=False)
+    with pytest.warns(jaxem.DataWarning, match="disagree with their neighbours"):
+        assert mrash.fit_z_scores(flipped, R[np.ix_(columns, columns)], N * 100).left_out.sum() == 1
 
 
 @pytest.mark.parametrize(

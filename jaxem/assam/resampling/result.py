@@ -55,10 +55,10 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     field: Field | None
     spread: np.ndarray | None = None
     species_coef: np.ndarray | None = None
-    lost: np.ndarray | None = None
+    lost: np.ndarray | None = results.added()
     # For a hierarchical fit with a field or random intercepts: their scales, and the same draw's coefficients.
-    _term_scales: np.ndarray | None = None  # (n_boot, S)
-    _term_coef: np.ndarray | None = None  # (n_boot, J, m)
+    _term_scales: np.ndarray | None = results.added()  # (n_boot, S)
+    _term_coef: np.ndarray | None = results.added()  # (n_boot, J, m)
     _refitted: np.ndarray | None = None  # as on the fit
     _fitted_coef: np.ndarray | None = None  # the fit's, by which a plot knows whose replicates these are
 

@@ -1,6 +1,5 @@
 """z-scores in blocks, with each block's n lowered for the error of a reference panel."""
 
-import math
 from collections.abc import Iterator
 
 import jax
@@ -14,9 +13,9 @@ from jaxem.em.verdicts import rank_starts
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
 from jaxem.mrash.designs import panel
-from jaxem.mrash.designs.blocks import factor_block
 from jaxem.mrash.designs.parts import BlockParts, OwnBlocks
 from jaxem.mrash.designs.tiles import Layout
+from jaxem.mrash.inputs.blocks import Arranged, arrange, find_disagreeing, select, warn_left_out
 from jaxem.mrash.inputs.consistency import find_mismatch
 from jaxem.mrash.inputs.matrices import check_definite
 from jaxem.mrash.inputs.sample import Sample
@@ -35,8 +34,20 @@ BY_VARIANT = (
 )
 
 
+def _alike(left_out: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each set of variants that is kept, with the responses that keep it. The first response's comes first."""
+    groups: dict[bytes, list[int]] = {}
+    for r, row in enumerate(left_out):
+        groups.setdefault(row.tobytes(), []).append(r)
+    return ((~left_out[responses[0]], np.array(responses)) for responses in groups.values())
+
+
 class BlockArrangement(Arrangement):
-    """All problems are one group. With a panel, those whose blocks' n are then revised are another."""
+    """Responses that leave out the same variants are a group. With a panel, those whose n are revised run again.
+
+    Attributes:
+        left_out: Whether each variant disagrees with its neighbours, (responses, variants).
+    """
 
     def __init__(
         self,
@@ -45,13 +56,16 @@ class BlockArrangement(Arrangement):
         budget: int,
         key: PRNGKeyArray,
         panel_size: float | None,
+        drop_disagreeing: bool,
     ) -> None:
         blocks = statistics.blocks
         dtype = statistics.dtype
         self.settings = settings
+        self._blocks = blocks
         self._panel_size = panel_size
         self._sizes = np.array([len(block.z) for block in blocks])
         self._firsts = np.cumsum(self._sizes) - self._sizes
+        self._spans = list(map(slice, self._firsts, self._firsts + self._sizes))
         self._n = np.array([block.size for block in blocks])
         self._layout = Layout.of(self._sizes.tolist())
         self.p = int(self._sizes.sum())
@@ -60,67 +74,84 @@ class BlockArrangement(Arrangement):
         self.y_means = np.zeros(count)
         settings._check_sigma2(count, "z")
         visits = settings._visits(self.p, key)
+        self._priority = None
+        if visits is not None:
+            self._priority = self._layout.spread(-np.argsort(visits), np.dtype(np.int32))
         check_device(self._layout.n_cells * dtype.itemsize, budget, "a copy of R", "use smaller blocks")
-        tiles, r, *factored = self._read(statistics)
+        r = np.zeros((count, self.p))
         self.sample = Sample(None, r, np.zeros((self.p, 0)), None, count > 1, dtype, statistics.names)
         self._scale_responses(np.ones(count))
-        self._rotated = factored[1:]
-        self._shared = BlockParts(
-            tiles=jax.device_put(tiles),
-            eigenvalues=self._layout.spread(factored[0], dtype) if factored else None,
-            priority=None if visits is None else self._layout.spread(-np.argsort(visits), np.dtype(np.int32)),
-            holds_sigma2=settings.sigma2 is not None,
-        )
+        self._rows = np.zeros_like(r)
+        self.left_out = np.zeros(r.shape, bool)
+        self._tiles = self._layout.empty(dtype)
+        self._eigenvalues = np.zeros(self.p)
+        self._read(drop_disagreeing)
+        warn_left_out(statistics, self.left_out, panel_size)
 
-    def _read(self, statistics: Statistics) -> tuple:
-        """The tiles, and each response's marginal correlations, less any part that the sample's own R rules out.
-
-        With a background, the eigenvalues and the rotated rows follow: see `factor_block`.
-        """
-        tiles = self._layout.empty(statistics.dtype)
-        vectors = []
+    def _read(self, drop_disagreeing: bool) -> None:
+        """Check each block, and fill in every response's vectors and the first response's tiles."""
         rounded = []
-        mismatched = []
-        for k, block in enumerate(statistics.blocks):
+        mismatched = {}
+        for k, (block, span) in enumerate(zip(self._blocks, self._spans, strict=True)):
             factor, complaint = check_definite(block.R, block.name)
-            r = block.r.T
-            R = (block.R.values + block.R.values.T) / 2
             if complaint:
                 rounded.append(complaint)
-                rows = factor.rows(factor.rank)
-                R = rows.T @ rows
-            # A panel rules out nothing: it lacks directions that the sample has, and real effects lie in them.
-            if self._panel_size is None:
-                mismatched += filter(None, [find_mismatch(block, factor, len(statistics.blocks))])
-                r = factor.rotate(r)[:, : factor.rank] @ factor.vectors[: factor.rank]
-            tile, place = self._layout.locate(k, len(R))
-            if self.settings.polygenic:
-                values = np.where(np.arange(len(R)) < factor.rank, factor.values, 0)
-                tiles[tile][place], *parts = factor_block(values, factor.vectors.T, r, self._panel_size)
-                vectors.append([r, *parts])
-            else:
-                lengths = np.sqrt(np.diagonal(R))
-                tiles[tile][place] = R / lengths / lengths[:, None]
-                vectors.append([r])
-        for first, *others in filter(None, (rounded, mismatched)):
+            if drop_disagreeing:
+                self.left_out[:, span] = find_disagreeing(block, factor, self._panel_size)
+            for kept, responses in _alike(self.left_out[:, span]):
+                selected = select(block, factor, kept, responses)
+                if self._panel_size is None and (found := find_mismatch(*selected, len(self._blocks))):
+                    mismatched[k] = found
+                part = arrange(*selected, kept, self._panel_size, self.settings.polygenic)
+                self.sample.Y[responses, span] = part.r
+                self._rows[responses, span] = part.rows
+                if responses[0] == 0:
+                    self._place(part, k, self._tiles, self._eigenvalues)
+        for first, *others in filter(None, (rounded, list(mismatched.values()))):
             warn(
                 f"{first} The same holds for {len(others)} more of the blocks." if others else first,
                 DataWarning,
             )
-        return tiles, *map(np.hstack, zip(*vectors, strict=True))
+
+    def _place(self, part: Arranged, k: int, tiles: list[np.ndarray], eigenvalues: np.ndarray) -> None:
+        tile, place = self._layout.locate(k, len(part.matrix))
+        tiles[tile][place] = part.matrix
+        eigenvalues[self._spans[k]] = part.eigenvalues
+
+    def _shared(self, kept: np.ndarray, responses: np.ndarray) -> BlockParts:
+        """The design of responses that keep these variants: the first response's, with the blocks that differ."""
+        tiles = self._tiles
+        eigenvalues = self._eigenvalues.copy()
+        differs = np.logical_or.reduceat(kept == self.left_out[0], self._firsts)
+        if differs.any():
+            tiles = [tile.copy() for tile in tiles]
+        for k in np.flatnonzero(differs).tolist():
+            variants = kept[self._spans[k]]
+            selected = select(self._blocks[k], None, variants, responses)
+            part = arrange(*selected, variants, self._panel_size, self.settings.polygenic)
+            self._place(part, k, tiles, eigenvalues)
+        return BlockParts(
+            tiles=jax.device_put(tiles),
+            eigenvalues=self._layout.spread(eigenvalues, self.sample.dtype)
+            if self.settings.polygenic
+            else None,
+            priority=self._priority,
+            holds_sigma2=self.settings.sigma2 is not None,
+        )
 
     def groups(self, n_repeats: int, vary: Vary | None) -> Iterator[Group]:
         largest = np.maximum.reduceat(self.sample.Y**2, self._firsts, axis=1)
         shares = largest.copy()
         people = self._people(shares)
-        responses = np.arange(self.n_responses)
-        for _ in range(1 + panel.REVISIONS):
-            yield self._group(n_repeats, responses, people, shares)
-            revised = self._people(np.maximum(largest, shares))
-            responses = np.flatnonzero(panel.has_moved(people, revised))
-            if not responses.size:
-                return
-            people[responses] = revised[responses]
+        for kept, responses in _alike(self.left_out):
+            shared = self._shared(kept, responses)
+            for _ in range(1 + panel.REVISIONS):
+                yield self._group(shared, n_repeats, responses, people, shares)
+                revised = self._people(np.maximum(largest, shares))
+                responses = responses[panel.has_moved(people, revised)[responses]]
+                if not responses.size:
+                    break
+                people[responses] = revised[responses]
 
     def _people(self, shares: np.ndarray) -> np.ndarray:
         """Each response's n in each block."""
@@ -128,7 +159,14 @@ class BlockArrangement(Arrangement):
             return np.broadcast_to(self._n, shares.shape)
         return panel.effective_people(self._n, shares, self._panel_size)
 
-    def _group(self, n_repeats: int, responses: np.ndarray, people: np.ndarray, shares: np.ndarray) -> Group:
+    def _group(
+        self,
+        shared: BlockParts,
+        n_repeats: int,
+        responses: np.ndarray,
+        people: np.ndarray,
+        shares: np.ndarray,
+    ) -> Group:
         """These responses' starts. Restoring them writes into `shares` what each block explains in the best."""
         dtype = self.sample.dtype
         layout = self._layout
@@ -139,16 +177,28 @@ class BlockArrangement(Arrangement):
         def own(places: np.ndarray) -> OwnBlocks:
             rows = owners[places]
             scales = self.scales[rows]
-            covariances, *rotated = (
-                layout.spread(part[rows] / scales[:, None], dtype) for part in (self.sample.Y, *self._rotated)
+            covariances = layout.spread(self.sample.Y[rows] / scales[:, None], dtype)
+            w = np.repeat(people[rows] - 1, self._sizes, axis=1)
+            rotated = None
+            if (
+                self.settings.polygenic
+            ):  # w then serves the rotated rows too, and a column of zeros takes no part
+                rotated = layout.spread(self._rows[rows] / scales[:, None], dtype)
+            else:
+                w[self.left_out[rows]] = 0
+            return OwnBlocks(
+                covariances,
+                layout.spread(w, dtype),
+                n[rows].astype(dtype),
+                (scales**-2).astype(dtype),
+                rotated,
             )
-            w = layout.spread(np.repeat(people[rows] - 1, self._sizes, axis=1), dtype)
-            return OwnBlocks(covariances, w, n[rows].astype(dtype), (scales**-2).astype(dtype), *rotated)
 
         def restore(ends: Result) -> Result:
             fields = ends.params
             for name in fields.keys() & BY_VARIANT:
                 fields[name] = fields[name][:, layout.positions]
+            fields["posterior_sd"][self.left_out[owners]] = 0
             variances = (
                 np.add.reduceat(fields.pop("block_variances"), self._firsts, axis=1)
                 * self.scales[owners, None] ** 2
@@ -160,14 +210,14 @@ class BlockArrangement(Arrangement):
             shares[responses] = np.where(is_sound(ends.status[best])[:, None], variances[best], 0)
 
             dof = fields.pop("_dof").astype(np.float64)
-            fields["n_obs"] = np.full(len(problems), np.median(self._n))
+            everyone = np.full(len(problems), np.median(self._n))
+            fields["n_obs"] = everyone
             fields["intercept"] = np.zeros(len(problems))
             if self.settings.standardize:  # the columns already are, whatever n their block is given
                 fields["_prior_scale"] = np.ones(fields["coef"].shape)
-            if self.settings.sigma2 is None:
-                return ends
-            return shift(
-                ends, -(dof * math.log(2 * math.pi) + (n[owners] - 1) / self.scales[owners] ** 2) / 2
-            )
+            sigma2 = None if self.settings.sigma2 is None else self.scales[owners] ** 2
+            change = panel.to_everyone(n[owners], everyone, dof, sigma2)
+            # The batch's change of units counted only the people that the lane stood for.
+            return shift(ends, change - (everyone - n[owners]) * np.log(self.scales[owners]))
 
-        return Group(problems, self._shared, own, lambda coef: layout.spread(coef, dtype), restore)
+        return Group(problems, shared, own, lambda coef: layout.spread(coef, dtype), restore)

@@ -10,18 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxem.base.blas import blas_threads_for
 from jaxem.em.runtime.memory import check_fits
 from jaxem.frontend.columns import collinear
 from jaxem.frontend.missing import as_floats
 from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.designs.operators import AnyMatrix
 from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
+from jaxem.mrash.inputs.matrices import SQUARES_HELD
 from jaxem.mrash.inputs.products import linear_predictor
 
 # Cells of X handled at a time: enough for fast matrix products.
 SLAB_CELLS = 2**21
-# Square matrices that an eigendecomposition holds at once.
-SQUARES_HELD = 5
 # From this many rows for each column, XᵀX is factored instead of XXᵀ.
 TALL_RATIO = 1.5
 
@@ -167,7 +167,8 @@ class Rotation:
             span.size
         ):  # a negative eigenvalue sets the emptied directions apart from those that merely have d = 0
             covariance -= (2 * np.linalg.norm(covariance) or 1) * (span @ span.T)
-        values, vectors = np.linalg.eigh(covariance)
+        with blas_threads_for(covariance):
+            values, vectors = np.linalg.eigh(covariance)
         values = values[span.shape[1] :]
         self._vectors = vectors[:, span.shape[1] :]
         self.d = np.maximum(values, 0)
@@ -215,7 +216,8 @@ class Rotation:
     @cached_property
     def _kinship_root(self) -> np.ndarray:
         assert self._kinship is not None
-        values, vectors = np.linalg.eigh(self._kinship)
+        with blas_threads_for(self._kinship):
+            values, vectors = np.linalg.eigh(self._kinship)
         return vectors * np.sqrt(np.maximum(values, 0))
 
     def deviations(self, generators: list[np.random.Generator], tau: np.ndarray) -> np.ndarray:

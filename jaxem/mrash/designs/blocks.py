@@ -156,7 +156,11 @@ def factor_block(values: A, vectors: A, r: A, panel_size: float | Array | None) 
         values = toward_identity(values, panel_size)
     has_rows = values > 0
     roots = xp.sqrt(xp.where(has_rows, values, 1))
-    return vectors * xp.where(has_rows, roots, 0)[None], values, xp.where(has_rows[None], r @ vectors, 0) / roots[None]
+    return (
+        vectors * xp.where(has_rows, roots, 0)[None],
+        values,
+        xp.where(has_rows[None], r @ vectors, 0) / roots[None],
+    )
 
 
 def _times_factor(tiles: list[Tile], rows: Array) -> Array:

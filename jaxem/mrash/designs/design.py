@@ -159,6 +159,7 @@ class Data(eqx.Module):
         log_determinant: That of the rows' variances, at the τ whose weights the design has.
         omits_constant: Whether the ELBO leaves out its value with no effects, for a σ² that is held at 1. Over a
             genome that would cost float32 most of its digits.
+        omits_baseline: Whether the ELBO leaves out `baseline`, for the same reason, where σ² may move.
     """
 
     design: Design
@@ -169,6 +170,7 @@ class Data(eqx.Module):
     holds_tau: Bool[Array, ""] | None = None
     log_determinant: Float[Array, ""] | None = None
     omits_constant: bool = eqx.field(static=True, default=False)
+    omits_baseline: bool = eqx.field(static=True, default=False)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -198,11 +200,30 @@ class Data(eqx.Module):
         """‖y − Xb‖² / n."""
         return (self.design.misfit(self.y, coef, fitted) + self.leftover) / self.design.dof
 
+    @property
+    def _has_baseline(self) -> Bool[Array, ""]:
+        return (2 * self.leftover > self.variance * self.design.dof) & (not self.omits_constant)
+
+    @property
+    def baseline(self) -> Float[Array, ""]:
+        """The highest log-likelihood of `leftover`, if that is most of y's squares and the ELBO omits it."""
+        dof = self.design.dof
+        if not self.omits_baseline:
+            return jnp.zeros_like(dof)
+        variance = jnp.where(self._has_baseline, self.leftover / dof, 1)
+        return jnp.where(self._has_baseline, -dof * (jnp.log(2 * math.pi * variance) + 1) / 2, 0)
+
     def log_likelihood(self, misfit: Array, sigma2: Array) -> Float[Array, ""]:
         """log p(y | b, σ², τ), from the design's `misfit` at b."""
         deviance = misfit / sigma2
         if self.log_determinant is not None:
             deviance += self.log_determinant
-        if not self.omits_constant:
-            deviance += self.leftover / sigma2 + self.design.dof * jnp.log(2 * math.pi * sigma2)
-        return -deviance / 2
+        if self.omits_constant:
+            return -deviance / 2
+        dof = self.design.dof
+        rest = self.leftover / sigma2 + dof * jnp.log(2 * math.pi * sigma2)
+        if self.omits_baseline:
+            variance = jnp.where(self._has_baseline, self.leftover / dof, sigma2)
+            excess = (variance - sigma2) / sigma2
+            rest = jnp.where(self._has_baseline, dof * (excess - jnp.log1p(excess)), rest)
+        return -(deviance + rest) / 2

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxem.base.blas import blas_threads_for
 from jaxem.base.devices import on_cpu, on_tpu
 from jaxem.base.releases import enable_x64
 from jaxem.em.runtime.compiling import compiled
@@ -34,7 +35,8 @@ def _eigh(matrix: Any) -> Any:
 def _in_float64(function: Callable[[Any], Any], matrix: np.ndarray) -> Any:
     """`function(matrix)`: on a GPU if there is one and the work repays a compilation, and otherwise in NumPy."""
     if on_cpu() or on_tpu() or matrix.shape[1] < GPU_COLUMNS:
-        return function(matrix)
+        with blas_threads_for(matrix):
+            return function(matrix)
     with enable_x64(True):
         return jax.tree.map(np.asarray, compiled(function)(matrix))
 

@@ -4,6 +4,7 @@ A panel of m people adds noise of variance about h / m to the marginal correlati
 share h, beside the sample's own 1 / n. So the block is fitted as if from n / (1 + n h / m) people.
 """
 
+import math
 from typing import TypeVar
 
 import numpy as np
@@ -37,6 +38,17 @@ def has_moved(people: A, revised: A) -> A:
     """Whether another fit is due. Blocks are along the last axis."""
     xp = people.__array_namespace__()
     return xp.any(abs(revised / people - 1) > SAME_N, axis=-1)
+
+
+def to_everyone(people: A, n: A, dof: A, sigma2: A | float | None) -> A:
+    """What an ELBO gains from the baseline of all n people in place of that of the `people` that it was fitted to.
+
+    The baseline is the log-likelihood of no effects. Left as it is, it would favour whichever fit chose fewer people.
+    With a σ² that is held, and y in units of σ, the ELBO has none so far.
+    """
+    if sigma2 is None:
+        return -(n - people) * (math.log(2 * math.pi) + 1) / 2
+    return -((dof + n - people) * math.log(2 * math.pi) + (n - 1) / sigma2) / 2
 
 
 def toward_identity(eigenvalues: A, panel_size: float | Array) -> A:

@@ -5,13 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxem.base.messages import listed
+from jaxem.errors import DataWarning, warn
 from jaxem.frontend.aligning import match_columns
-from jaxem.frontend.convert import as_frame, column_names
+from jaxem.frontend.convert import as_frame, column_names, is_sparse
 from jaxem.frontend.labels import spelling
+from jaxem.frontend.missing import as_floats, is_missing
 from jaxem.frontend.tables import Reading, Table, as_array
 from jaxem.mrash.designs.operators import AnyMatrix, is_operator
-from jaxem.mrash.inputs.products import linear_predictor
+from jaxem.mrash.inputs import calls
+from jaxem.mrash.inputs.products import SLAB_CELLS, linear_predictor
 from jaxem.mrash.inputs.sample import IF_MISSING
+
+# A score is warned of when it lacks more than this share of the fit's variants, or of their weight.
+MANY_LACKING = 0.05
+# So is a person who has a call at less than this share of the variants that the others have.
+FEW_CALLS = 0.5
 
 
 class Effects(NamedTuple):
@@ -20,6 +28,9 @@ class Effects(NamedTuple):
     coef: np.ndarray  # (R, p)
     means: np.ndarray  # (p,) or (R, p)
     names: tuple[str, ...] | None
+    norms: np.ndarray  # (R, p), the columns' lengths
+    is_standardized: bool  # whether the columns had the mean 0 and the sd 1
+    of_z_scores: bool
 
 
 def _present(X: AnyMatrix, names: tuple[str, ...] | None) -> np.ndarray:
@@ -44,34 +55,115 @@ def _present(X: AnyMatrix, names: tuple[str, ...] | None) -> np.ndarray:
     return present
 
 
+def _read(X: AnyMatrix, names: tuple[str, ...] | None, count: int, p: int, skip: bool) -> Table:
+    """X with the fit's columns in the fit's order, for `count` responses."""
+    remedy = IF_MISSING.format("give each its mean in the fit")
+    options = Reading(allow_nan=skip, compact=True, if_missing=remedy)
+    if is_operator(X) or getattr(X, "ndim", 0) == 3:
+        table = Table(X) if is_operator(X) else as_array(X, "X", **options)
+        if table.shape[-1] != p or table.shape[:-2] not in ((), (count,)):
+            raise ValueError(
+                f"X has the shape {table.shape}, but the fit needs (m, {p}) or ({count}, m, {p})."
+            )
+        return table
+    try:
+        return match_columns(X, "X", names, p, **{**options, "allow_sparse": True})
+    except ValueError as error:
+        if str(error).startswith("X lacks the column"):
+            error.args = (f'{error} To take a variant that X lacks at its mean, pass absent="mean".',)
+        raise
+
+
+def _count_gaps(X: AnyMatrix) -> tuple[np.ndarray, np.ndarray]:
+    """The missing values in each row and in each column. With a design for each response, they are the first's."""
+    if is_sparse(X):
+        entries = X.tocoo()
+        gaps = np.isnan(entries.data)
+        return np.bincount(entries.row, gaps, X.shape[0]), np.bincount(entries.col, gaps, X.shape[1])
+    X = X[0] if X.ndim == 3 else X
+    by_row = []
+    by_column = np.zeros(X.shape[1], int)
+    for gaps in map(is_missing, np.array_split(X, min(len(X), 1 + X.size // SLAB_CELLS))):
+        by_row.append(gaps.sum(axis=1))
+        by_column += gaps.sum(axis=0)
+    return np.concatenate(by_row), by_column
+
+
+def _warn_of_gaps(table: Table, effects: Effects, present: np.ndarray, skip: bool) -> None:
+    """Count the variants that the scores were made from, if many are lacking, and name people with few calls."""
+    used = present.copy()
+    if skip and not is_operator(table.values):
+        by_row, by_column = _count_gaps(table.values)
+        used[present] = by_column < len(by_row)
+        if (few := np.flatnonzero(present.sum() - by_row < FEW_CALLS * used.sum())).size:
+            people = few.tolist() if table.rows is None else table.rows[few].tolist()
+            warn(
+                f"X is missing at over half of its {used.sum():,} variants in the rows {listed(people)}. Their "
+                "scores are pulled towards the mean, and cannot be compared with the others'. Drop those rows.",
+                DataWarning,
+            )
+    weights = (effects.coef * effects.norms).astype(np.float64) ** 2
+    totals = weights.sum(axis=1)
+    lost = np.max(weights[:, ~used].sum(axis=1) / np.where(totals > 0, totals, 1))
+    if max(lost, np.mean(~used)) > MANY_LACKING:
+        warn(
+            f"The scores use {used.sum():,} of the fit's {len(used):,} variants: X lacks {np.sum(~used):,}, or has "
+            f"only missing values for them. Those hold {'up to ' if len(weights) > 1 else ''}{lost:.0%} of the "
+            "squared effects, and were taken at their means. Refit on the variants that both have.",
+            DataWarning,
+        )
+
+
+def _own_scale(X: AnyMatrix) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and 1 / sd, without its missing values. A column that does not vary has 0 for the second."""
+    if is_operator(X) or X.ndim != 2 or X.shape[0] < 2:
+        raise ValueError(
+            "standardize=True takes each column's mean and sd from X, which must be a table of several rows."
+        )
+    moments = []
+    for part in np.array_split(
+        np.arange(X.shape[1]), min(X.shape[1], 1 + X.shape[0] * X.shape[1] // SLAB_CELLS)
+    ):
+        slab = X[:, part[0] : part[-1] + 1]
+        slab = np.ma.masked_invalid(as_floats(slab.toarray() if is_sparse(slab) else slab))
+        varies = slab.max(axis=0) > slab.min(axis=0)
+        moments.append([slab.mean(axis=0).filled(0), (varies / slab.std(axis=0, ddof=1)).filled(0)])
+    means, per_sd = np.hstack(moments)
+    return means, per_sd
+
+
 def score(
-    X: AnyMatrix, effects: Effects, *, skip: bool, fill_absent: bool
+    X: AnyMatrix, effects: Effects, *, skip: bool, fill_absent: bool, standardize: bool
 ) -> tuple[np.ndarray, Table | None]:
     """X b, (m, R), and the table that X was read as, if it is one."""
-    coef, means, names = effects
+    if standardize and not effects.is_standardized:
+        raise ValueError(
+            "standardize=True is for a fit to z-scores or to standardised columns. This fit's coefficients are on "
+            "the scale of the X that it was given: leave it out."
+        )
+    coef = effects.coef
+    means = effects.means
+    names = effects.names
+    present = np.ones(coef.shape[1], bool)
     offset = 0.0
-    rows = None
     if fill_absent:
         present = _present(X, names)
         offset = np.sum((coef * means)[:, ~present], axis=1)
         coef = coef[:, present]
         means = means[..., present]
         names = tuple(name for name, kept in zip(names or (), present, strict=True) if kept)
-    count, p = coef.shape
-    remedy = IF_MISSING.format("give each its mean in the fit")
-    options = Reading(allow_nan=skip, compact=True, if_missing=remedy)
-    if is_operator(X) or getattr(X, "ndim", 0) == 3:
-        values = X if is_operator(X) else as_array(X, "X", **options).values
-        if values.shape[-1] != p or values.shape[:-2] not in ((), (count,)):
-            raise ValueError(
-                f"X has the shape {values.shape}, but the fit needs (m, {p}) or ({count}, m, {p})."
-            )
+    table = _read(X, names, len(coef), coef.shape[1], skip)
+    values = table.values
+    calls.warn_of_coded_calls(table)
+    if skip or fill_absent:
+        _warn_of_gaps(table, effects, present, skip)
+    if standardize:
+        means, per_sd = _own_scale(values)
+        coef = coef * per_sd
+        offset = offset - coef @ means
+    elif effects.is_standardized:
+        calls.check_standardized(values, effects.of_z_scores)
     else:
-        try:
-            rows = match_columns(X, "X", names, p, **{**options, "allow_sparse": True})
-        except ValueError as error:
-            if str(error).startswith("X lacks the column"):
-                error.args = (f'{error} To take a variant that X lacks at its mean, pass absent="mean".',)
-            raise
-        values = rows.values
-    return linear_predictor(values, coef, means if skip else None) + offset, rows
+        calls.check_not_centred(values, means)
+    is_table = not is_operator(values) and values.ndim == 2
+    return linear_predictor(values, coef, means if skip else None) + offset, table if is_table else None

@@ -64,17 +64,20 @@ def impossible_length(rotated: np.ndarray, factor: Factor) -> float:
 
 def find_mismatch(block: Block, factor: Factor, n_blocks: int) -> str | None:
     """A warning, if the block's statistics cannot have come from the sample that gave its correlations."""
-    rotated = factor.rotate(np.sqrt(block.size - 1) * block.r.T)
-    n = block.size
+    rotated = factor.rotate(block.scores)
     whitened = rotated[:, : factor.rank] / np.sqrt(factor.values[: factor.rank])
+    explained = np.sum(whitened**2, axis=1).max() / (block.size - 1)
+    too_much = f"together they explain {explained:.3g} times the variance of y"
+    if n_blocks == 1 and explained > 1 + EXCESS:  # which leaves σ² nothing to be estimated from
+        raise ValueError(f"z does not fit {block.name}: {too_much}. {PANEL_ADVICE}")
     cause = None
     if (impossible := impossible_length(rotated, factor)) > DISAGREEMENT:
         cause = (
             f"a part of it, {impossible:.3g} standard errors long, is impossible under these correlations and "
             "was left out"
         )
-    elif (explained := np.sum(whitened**2, axis=1).max() / (n - 1)) > 1 + EXCESS:
-        cause = f"together they explain {explained:.3g} times the variance of y"
+    elif explained > 1 + EXCESS:
+        cause = too_much
     else:
         needed = EVIDENCE + np.log(n_blocks * len(whitened))
         found = (_noise(u, factor) for u in whitened)

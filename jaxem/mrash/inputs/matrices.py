@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxem.base.messages import listed
 from jaxem.base.types import TableLike
+from jaxem.em.runtime.memory import check_fits
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import Table, as_matrix, check_finite
 from jaxem.mrash.designs.gram import Factor
@@ -17,6 +18,8 @@ SILENT_ROUNDINGS = 100
 DISAGREEMENT = 1.0
 # The share of yᵀy by which rounding may make the fitted squares exceed it.
 EXCESS = 1e-6
+# An eigendecomposition holds this many matrices in float64: its input, its result and LAPACK's workspace.
+SQUARES_HELD = 5
 
 
 def check_pair(matrix: TableLike, name: str, vectors: TableLike, other: str) -> tuple[Table, Table]:
@@ -75,6 +78,20 @@ def check_definite(gram: Table, name: str) -> tuple[Factor, str | None]:
         raise ValueError(
             f"{cause} Compute it from one set of complete rows, not pair by pair or thresholded."
         )
-    if lowest < -SILENT_ROUNDINGS * eps * factor.values[0]:
+    if is_rounded(gram, factor):
         return factor, f"{cause} That is small enough to be rounding, so such eigenvalues were set to 0."
     return factor, None
+
+
+def is_rounded(gram: Table, factor: Factor) -> bool:
+    """Whether a matrix has negative eigenvalues beyond those that its own precision brings."""
+    return factor.values[-1] < -SILENT_ROUNDINGS * np.finfo(gram.values.dtype).eps * factor.values[0]
+
+
+def check_room(matrix: TableLike, name: str, budget: int, remedy: str) -> None:
+    """Refuse, from its shape alone, a square matrix that is too large to check and decompose."""
+    shape = getattr(matrix, "shape", ())
+    if len(shape) == 2 and shape[0] == shape[1]:
+        side = shape[0]
+        detail = f"the decomposition of {name}, a matrix of {side:,} × {side:,}"
+        check_fits(SQUARES_HELD * 8 * side**2, budget, detail, remedy)

@@ -15,6 +15,7 @@ from jaxem.base.types import TableLike
 from jaxem.em.runtime.compiling import compiled
 from jaxem.frontend.missing import could_be_code
 from jaxem.mrash.designs.padding import LARGE_CELLS, PaddedShape
+from jaxem.mrash.inputs import calls
 
 
 def _ends(X: Array) -> Array:
@@ -84,5 +85,6 @@ def keep_in_place(X: TableLike) -> Any:
     if X.dtype not in (np.float32, np.float64):
         return X
     ends = np.asarray(compiled(_ends)(X), np.float64)
-    is_plain = np.all(np.abs(ends) < np.finfo(np.float32).max ** 0.5 / 2) and not could_be_code(ends).any()
+    has_code = could_be_code(ends).any() or np.isin(ends, calls.CODES).any()
+    is_plain = np.all(np.abs(ends) < np.finfo(np.float32).max ** 0.5 / 2) and not has_code
     return Resident(X) if is_plain else X

@@ -83,11 +83,11 @@ def same_sample(
 
 
 def same_kinship(
-    fit: Fit, kinship: TableLike | None, X: TableLike, y: TableLike, sample: Sample
+    fit: Fit, kinship: TableLike | None, X: TableLike, y: TableLike, sample: Sample, budget: int
 ) -> Kinship | None:
     """The fit's own kinship, with its rows in the fit's order."""
     fit._check_has_kinship(kinship, "the same matrix")
-    related = read_kinship(kinship, X, y, sample.Y.shape[1])
+    related = read_kinship(kinship, X, y, sample.Y.shape[1], budget)
     if related is not None and not (
         len(related.values) == fit._kinship_coef.shape[-1]
         and np.allclose(related.probe(sample.Y), fit._kinship_probe, rtol=SAME_TOTAL, atol=0)

@@ -14,6 +14,7 @@ from jaxem.frontend.convert import is_sparse
 from jaxem.frontend.tables import Reading, Table, as_array, as_matrix, working_dtype
 from jaxem.mrash.designs.operators import AnyMatrix, is_operator
 from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
+from jaxem.mrash.inputs.calls import warn_of_coded_calls
 from jaxem.mrash.inputs.centring import centre_filled
 from jaxem.mrash.inputs.covariates import Coding, encode, read_covariates
 from jaxem.mrash.inputs.resident import Resident
@@ -92,7 +93,9 @@ def read_predictors(X: TableLike, settings: Settings, budget: int) -> Table:
         if not gradient:
             raise ValueError('X is an operator, which only method="gradient" can use. Set that.')
         return Table(values)
-    return (as_array if getattr(values, "ndim", 0) == 3 else as_matrix)(X, "X", **reading("X", settings))
+    table = (as_array if getattr(values, "ndim", 0) == 3 else as_matrix)(X, "X", **reading("X", settings))
+    warn_of_coded_calls(table)
+    return table
 
 
 def check_sample(

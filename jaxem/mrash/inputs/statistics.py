@@ -16,7 +16,7 @@ from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.convert import check_unique
 from jaxem.frontend.tables import Table, as_matrix, as_vector, refuse, working_dtype
 from jaxem.mrash.designs.panel import marginal_correlations
-from jaxem.mrash.inputs.matrices import ROUNDED_ENTRY, check_pair, variant_names
+from jaxem.mrash.inputs.matrices import ROUNDED_ENTRY, check_pair, check_room, variant_names
 from jaxem.mrash.inputs.names import labels_of
 from jaxem.mrash.inputs.sample import Names
 
@@ -42,6 +42,11 @@ class Block(NamedTuple):
     def r(self) -> np.ndarray:
         """Each variant's correlation with each response, from its own n."""
         return marginal_correlations(self.z, self.n[:, None])
+
+    @property
+    def scores(self) -> np.ndarray:
+        """Those correlations over their standard error, with a row for each response."""
+        return np.sqrt(self.size - 1) * self.r.T
 
 
 class Statistics(NamedTuple):
@@ -94,8 +99,10 @@ def check_panel_size(panel_size: Any) -> float | None:
     return panel_size
 
 
-def read_statistics(z: TableLike, R: Any, n: Any) -> Statistics:
+def read_statistics(z: TableLike, R: Any, n: Any, budget: int) -> Statistics:
     several = _is_list_of_blocks(R)
+    for k, part in enumerate(R if several else [R]):
+        check_room(part, f"R[{k}]" if several else "R", budget, "give R as a list of smaller blocks")
     matrices = [as_matrix(part, f"R[{k}]", allow_nan=True) for k, part in enumerate(R)] if several else [R]
     sizes = [len(matrix) for matrix in matrices] if several else None
     scores = _by_block(z, "z", sizes, lambda value, name: as_matrix(value, name, if_missing=_IF_MISSING))

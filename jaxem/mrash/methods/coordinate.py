@@ -113,11 +113,12 @@ class Model(Variational):
     @full_precision
     def init(self, data: Data, key: PRNGKeyArray | None = None, jitter: ArrayLike = 1) -> Params:
         """The end of a short lasso path. A key perturbs its penalties, so that restarts differ."""
-        path = self._lasso_path(data, key, jitter)
-        return self._assemble(data, path.coef, path.fitted, self._first_tau(data, None))
+        tau = self._first_tau(data, None)
+        path = lasso_path(data.at(tau), self.sweep, key, jitter)
+        return self._assemble(data, path.coef, path.fitted, tau)
 
-    def _lasso_path(self, data: Data, key: PRNGKeyArray | None = None, jitter: ArrayLike = 1) -> Path:
-        return lasso_path(data.at(self._first_tau(data, None)), self.sweep, key, jitter)
+    def _lasso_path(self, data: Data) -> Path:
+        return lasso_path(data.at(self._first_tau(data, None)), self.sweep)
 
     def _assemble(
         self,
@@ -130,12 +131,13 @@ class Model(Variational):
         grid: ArrayLike | None = None,
     ) -> Params:
         effects = coef * data.design.norms
-        sigma2 = first(data, sigma2, data.at(tau).residual_variance(coef, fitted))
+        weighted = data.at(tau)
+        sigma2 = first(data, sigma2, weighted.residual_variance(coef, fitted))
         sigma2 = first(data, self.sigma2, jnp.maximum(sigma2, data.noise_floor))
         grid = first(data, self.grid, grid, self._first_grid(data, effects, sigma2))
         mixing = first(data, self.mixing, mixing, jnp.full(len(grid), 1 / len(grid)))
         momentum = Momentum(coef, fitted, mixing, jnp.zeros_like(sigma2))
-        return Params(coef, mixing, grid, sigma2, fitted, coef * data.at(tau).design.norms, momentum, tau)
+        return Params(coef, mixing, grid, sigma2, fitted, coef * weighted.design.norms, momentum, tau)
 
     @full_precision
     def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
@@ -243,9 +245,7 @@ class Model(Variational):
 def _spread(data: Data, swept: Swept[model.Moments]) -> Spread:
     design = data.design
     between, within = (jnp.where(design.w > 0, part, 0) for part in swept.notes.variances(swept.estimates))
-    residuals, beside = (
-        (None, 0.0) if design.background is None else design.residuals(data.y, swept.fitted)
-    )
+    residuals, beside = (None, 0.0) if design.background is None else design.residuals(data.y, swept.fitted)
     rest = beside + data.leftover + jnp.sum(swept.effects * swept.notes.shrunk(swept.estimates) - between)
     to_coef = inverse(design.norms) ** 2
     return Spread(residuals, rest, between * to_coef, within * to_coef)  # type: ignore[arg-type]

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxem.base.numerics import choose, full_precision
 from jaxem.base.options import check_choice, check_count
 from jaxem.em.protocol import Kind
-from jaxem.mrash.designs.design import Data, root
+from jaxem.mrash.designs.design import Data, inverse, root
 from jaxem.mrash.methods.gradient.lasso import proximal_path
 from jaxem.mrash.methods.gradient.objective import Evaluation, Form, Objective, Point
-from jaxem.mrash.methods.gradient.optimiser import MEMORY, Descent, LineSearch, Optimizer, moved
+from jaxem.mrash.methods.gradient.optimiser import MEMORY, Descent, LineSearch, Optimizer, moved, unrounded
 from jaxem.mrash.methods.gradient.penalty import invert, shrink
 from jaxem.mrash.methods.gradient.swaps import FINAL, REMOVED, ROUGH_TOL, Search
 from jaxem.mrash.methods.variational import REVIVAL, Outcome, Prior, Variational, first, fitted_start
@@ -54,7 +54,7 @@ class GradientModel(Variational):
         sigma2: A noise variance to hold fixed.
         prior: `"ash"`, or `"point_normal"`: a point mass and one normal, whose variance is estimated.
         form: `"compound"` varies each column's least squares estimate, and `"direct"` its coefficient.
-        optimizer: Optimizer `optax.GradientTransformation`. The default is L-BFGS with backtracking.
+        optimizer: An `optax.GradientTransformation`. The default is L-BFGS with backtracking.
         n_swaps: How many effects the default optimiser tries to hand to a correlated column.
     """
 
@@ -146,6 +146,13 @@ class GradientModel(Variational):
             return Params(point, grid, guess, Descent.begin(self.optimizer, origin), None)
         return Params(point, grid, guess, LineSearch.begin(point, origin), Search.begin(compound, grid))
 
+    def _stretched(self, data: Data, grid: Array, effects: Array, sigma2: Array) -> Float[Array, " K"]:
+        """A derivative holds the stretch fixed. It follows the optimiser's passing points, so is jagged in the data."""
+        stretched = super()._stretched(*jax.lax.stop_gradient((data, grid, effects, sigma2)))
+        return stretched + (grid - jax.lax.stop_gradient(grid)) * jax.lax.stop_gradient(
+            stretched * inverse(grid)
+        )
+
     @full_precision
     def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
         """The ELBO and its gradient."""
@@ -180,7 +187,7 @@ class GradientModel(Variational):
     @full_precision
     def has_converged(self, data: Data, stats: Stats, params: Params, tol: Array) -> Bool[Array, ""]:
         """Whether no move is left to try, and the gradient promises less than `tol`."""
-        settled = params.climb.has_settled(stats.at, stats.gradient, tol)
+        settled = params.climb.has_settled(stats.at, stats.gradient, unrounded(tol, stats.at.elbo))
         weighted = self.objective(data, params.grid).weighted(params.point)
         settled &= (
             self._stretched(weighted, params.grid, stats.at.effects, stats.at.sigma2)[-1] == params.grid[-1]

@@ -37,6 +37,10 @@ LONGEST_LOG_STEP = 1.0
 ROUNDINGS = 4
 # A line search that gains only noise in this many evaluations has reached the limit of the dtype.
 PATIENCE = 25
+# An ELBO is coarse if its noise hides a gain of this many nats, as in float32 from a few thousand rows.
+REAL_GAIN = 1e-3
+# The default tolerance, in nats.
+TOL = 1e-6
 
 
 def _lbfgs() -> optax.GradientTransformation:
@@ -63,6 +67,21 @@ def _noise(elbo: Array) -> Array:
     return ROUNDINGS * jnp.finfo(elbo.dtype).eps * jnp.abs(elbo)
 
 
+def _is_coarse(elbo: Array) -> Array:
+    return _noise(elbo) > REAL_GAIN
+
+
+def _resolution(elbo: Array) -> Array:
+    """The least gain that a line search can tell from none."""
+    return jnp.where(_is_coarse(elbo), PATIENCE * TOL, _noise(elbo))
+
+
+def unrounded(tol: Array, elbo: Array) -> Array:
+    """The engine raises `tol` to the ELBO's rounding. Where that is coarse, a slow climb would stop far short."""
+    rounding = _noise(elbo) / ROUNDINGS
+    return jnp.where(_is_coarse(elbo) & (tol <= rounding), TOL, tol)
+
+
 class LineSearch(NamedTuple):
     """L-BFGS with backtracking. The trial point is `anchor + length * change`."""
 
@@ -73,27 +92,42 @@ class LineSearch(NamedTuple):
     change: Point
     length: Float[Array, ""]
     memory: PyTree
-    mark: Float[Array, ""]  # the ELBO when it last rose by more than noise
+    gained: Float[Array, ""]  # since the ELBO last rose by more than noise
     idle: Int[Array, ""]  # evaluations since then
 
     @classmethod
     def begin(cls, point: Point, origin: Array) -> "LineSearch":
         lowest = jnp.asarray(-jnp.inf, origin.dtype)
         memory = _in_dtype(_lbfgs().init(origin), origin.dtype)
-        return cls(point, lowest, origin, origin, point, origin[0], memory, lowest, jnp.int32(0))
+        return cls(point, lowest, origin, origin, point, origin[0], memory, origin[0], jnp.int32(0))
 
     def restarted(self, condition: Array) -> "LineSearch":
         """Where `condition` holds, the next point is taken as it comes and the memory dropped."""
-        elbo, mark = (jnp.where(condition, -jnp.inf, value) for value in (self.elbo, self.mark))
-        return self._replace(elbo=elbo, mark=mark, idle=jnp.where(condition, 0, self.idle))
+        return self._replace(
+            elbo=jnp.where(condition, -jnp.inf, self.elbo), idle=jnp.where(condition, 0, self.idle)
+        )
+
+    @property
+    def promised(self) -> Float[Array, ""]:
+        """The trial's gain if the slope at the anchor held all the way."""
+        return self.length * (self.gradient @ self.direction)
+
+    def gain(self, at: Evaluation) -> Float[Array, ""]:
+        """The trial's gain. Where rounding hides it in the ELBO, the mean of the slopes at both ends gives it."""
+        difference = at.elbo - self.elbo
+        if difference.dtype == jnp.float64:  # which is never coarse
+            return difference
+        slopes = jax.tree.leaves(jax.tree.map(jnp.vdot, at.gradient, self.change))
+        by_slopes = (self.promised + self.length * sum(slopes)) / 2
+        is_hidden = _is_coarse(at.elbo) & (jnp.abs(difference - by_slopes) <= _noise(at.elbo))
+        return jnp.where(is_hidden, by_slopes, difference)
 
     def accepts(self, at: Evaluation) -> Bool[Array, ""]:
-        promised = self.length * (self.gradient @ self.direction)
-        return at.elbo >= self.elbo + SUFFICIENT_GAIN * promised - _noise(at.elbo)
+        return self.gain(at) >= SUFFICIENT_GAIN * self.promised - _resolution(at.elbo)
 
     def has_settled(self, at: Evaluation, gradient: Array, tol: ArrayLike) -> Bool[Array, ""]:
         """Whether both the last gain and the one that the gradient promises are below `tol`."""
-        gain = jnp.where(self.elbo == -jnp.inf, 0, at.elbo - self.elbo)
+        gain = jnp.where(self.elbo == -jnp.inf, 0, self.gain(at))
         return (self.accepts(at) & (jnp.maximum(gain, gradient @ gradient / 2) < tol)) | (
             self.idle >= PATIENCE
         )
@@ -102,16 +136,16 @@ class LineSearch(NamedTuple):
         self, objective: Objective, point: Point, at: Evaluation, gradient: Array
     ) -> tuple["LineSearch", Point]:
         """Set out from an accepted trial, or shorten the step to a rejected one."""
-        promised = self.length * (self.gradient @ self.direction)
-        shortfall = promised - (at.elbo - self.elbo)
+        gain = self.gain(at)
+        shortfall = self.promised - gain
         has_peak = jnp.isfinite(shortfall) & (shortfall != 0)
-        peak = jnp.where(has_peak, promised / (2 * jnp.where(has_peak, shortfall, 1)), 0)
+        peak = jnp.where(has_peak, self.promised / (2 * jnp.where(has_peak, shortfall, 1)), 0)
         shortened = self._replace(length=self.length * jnp.clip(peak, SHORTEST_CUT, LONGEST_CUT))
-        after = choose(self.accepts(at), self._set_out(objective, point, at, gradient), shortened)
-        rose = at.elbo > self.mark + _noise(at.elbo)
-        after = after._replace(
-            mark=jnp.where(rose, at.elbo, self.mark), idle=jnp.where(rose, 0, self.idle + 1)
-        )
+        is_accepted = self.accepts(at)
+        after = choose(is_accepted, self._set_out(objective, point, at, gradient), shortened)
+        gained = self.gained + jnp.where(is_accepted, gain, 0)
+        rose = gained > _resolution(at.elbo)
+        after = after._replace(gained=jnp.where(rose, 0, gained), idle=jnp.where(rose, 0, self.idle + 1))
         return after, moved(after.anchor, after.change, after.length)
 
     def _set_out(self, objective: Objective, point: Point, at: Evaluation, gradient: Array) -> "LineSearch":
@@ -140,7 +174,7 @@ class LineSearch(NamedTuple):
         )
         excess = jnp.maximum(jnp.max(jnp.abs(compound.columns) / longest), logs)
         length = 1 / jnp.maximum(excess, jnp.where(fresh, jnp.maximum(jnp.linalg.norm(gradient), 1), 1))
-        return LineSearch(point, at.elbo, gradient, direction, change, length, memory, self.mark, self.idle)
+        return LineSearch(point, at.elbo, gradient, direction, change, length, memory, self.gained, self.idle)
 
 
 class Descent(NamedTuple):
