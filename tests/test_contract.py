@@ -26,6 +26,9 @@ MAY_DIP = {"mrash gradient", "mrash polygenic, gradient"}
 # The test of gradients moves every number of the data and restarts from a fit to other data. Where that makes no
 # sense, the model's folder has its own test, in `test_derivatives.py`.
 DERIVATIVES_TESTED_APART = {"assam_hierarchical": "its parameters hold a record of one run on one data set"}
+# Mr.ASH's data hold lengths and correlations that follow from X. Moved each on its own, they still define steps, but no
+# regression for those to settle on. So `mrash/test_derivatives.py` moves X itself, for the derivatives of whole fits.
+FIXED_POINTS_TESTED_APART = {name for name in CASES if name.startswith("mrash")}
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -116,6 +119,8 @@ def test_gradients_in_the_data_agree_with_finite_differences(case):
     start = jax.tree.map(np.asarray, case.starts[0])
     difference = (measure(run(1e-6, start)) - measure(run(-1e-6, start))) / 2e-6
     np.testing.assert_allclose(gradient(0.0, start, 0.0), difference, rtol=1e-5)
+    if case.name in FIXED_POINTS_TESTED_APART:
+        return
 
     fit = jax.tree.map(np.asarray, settle(0.0, start).params)
     assert run(0.0, fit, 1e-6).converged

@@ -108,8 +108,11 @@ class Settings(Record):
             raise ValueError(f"order has {len(self.order)} positions but X has {p} columns.")
         return self.order
 
-    def model(self, dtype: np.dtype, optimizer: Optimizer) -> Variational:
-        """The model for responses in units of their own scale, in which a fixed σ² is 1."""
+    def model(self, dtype: np.dtype, optimizer: Optimizer, *, fused: bool = False) -> Variational:
+        """The model for responses in units of their own scale, in which a fixed σ² is 1.
+
+        `fused` is kept for earlier programs. It changes no iterate, since the design now chooses the kernel.
+        """
         if optimizer is not None and self.method != "gradient":
             raise ValueError('optimizer is used only by method="gradient". Set that, or leave it out.')
         fixed = {"grid": self.grid, "mixing": self.mixing, "sigma2": None if self.sigma2 is None else 1}

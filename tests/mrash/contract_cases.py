@@ -7,7 +7,7 @@ from jaxem.mrash.designs.statistics import TracedStatistics
 from tests.mrash.regions import t_statistics
 from tests.mrash.textbook import simulate
 
-# Few and distinct variances, under which plain EM settles within the contract's thousands of steps.
+# Few variances make a small program.
 GRID = np.array([0, 0.5])
 
 
@@ -33,7 +33,7 @@ def polygenic(dtype):
 
 
 def polygenic_gradient(dtype):
-    return mrash.GradientModel(GRID.astype(dtype)), polygenic(dtype)[1]
+    return mrash.GradientModel((GRID / 10).astype(dtype)), polygenic(dtype)[1]
 
 
 def blocks_of_a_panel(dtype):

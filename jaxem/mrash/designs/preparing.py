@@ -84,7 +84,7 @@ def prepare_columns(
         return Preparation(design, counts, rows, covariate_means, per_column, None, None, intercept)
 
     # As in REML, the intercept's direction is not counted: it holds no data, and would invent a background.
-    dof -= intercept * jnp.minimum(1, counts.sum() / n_rows)
+    dof -= int(intercept) * jnp.minimum(1, counts.sum() / n_rows)
     columns = rows.project(X.T)
     norms = length_left(jnp.sum(columns**2, axis=1), jnp.sum(rows.scale(X.T) ** 2, axis=1))
     scales = (norms != 0).astype(X.dtype)
