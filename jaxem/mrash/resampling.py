@@ -145,40 +145,39 @@ def bootstrap(
 ) -> Bootstrap:
     """Repeat a fit, with its options, on resampled data.
 
-            y* = ŷ + e*,    where e* is drawn with replacement from the residuals, rescaled to the variance σ²
+        y* = ŷ + e*,    where e* is drawn with replacement from the residuals, rescaled to the variance σ²
 
-        `fit` gives the model and its paper.
-        Each replicate starts afresh, so it may choose another of several correlated columns. The intervals show
-        how much the shrunken estimates vary; they do not undo the shrinkage.
+    `fit` gives the model and its paper.
+    Each replicate starts afresh, so it may choose another of several correlated columns. The intervals show
+    how much the shrunken estimates vary; they do not undo the shrinkage.
 
-        Args:
-            fit: The fit to repeat.
-            X: The predictors that it was given. Other data than the fit's are refused.
-            y: Its responses.
-            n_boot: How many replicates.
-            method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values.
-                `"pairs"` resamples rows, which is valid only when p is well below n.
-            kinship: The fit's, if it had one.
-            covariates: Its covariates.
-            sample_weight: Its weights.
-            optimizer: Its optimizer, if it had one.
-            key: An int or a JAX key.
-            tol: As in `fit`. The default is the fit's own.
-            max_iter: Likewise.
-            progress: As in `fit`.
-            memory_budget: As in `fit`.
+    Args:
+        fit: The fit to repeat.
+        X: The predictors that it was given. Other data than the fit's are refused.
+        y: Its responses.
+        n_boot: How many replicates.
+        method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values.
+            `"pairs"` resamples rows, which is valid only when p is well below n.
+        kinship: The fit's, if it had one.
+        covariates: Its covariates.
+        sample_weight: Its weights.
+        optimizer: Its optimizer, if it had one.
+        key: An int or a JAX key.
+        tol: As in `fit`. The default is the fit's own.
+        max_iter: Likewise.
+        progress: As in `fit`.
+        memory_budget: As in `fit`.
 
-        Examples:
-            >>> import numpy as np
-    from jaxtyping import PRNGKeyArray
-            >>> from jaxem import mrash
-            >>> rng = np.random.default_rng(0)
-            >>> X = rng.normal(size=(200, 50))
-            >>> y = X[:, 0] - X[:, 1] + rng.normal(size=200)
-            >>> boot = mrash.bootstrap(mrash.fit(X, y), X, y, n_boot=100)
-            >>> lower, upper = boot.interval("coef")
-            >>> print(f"{lower[0]:.2f} to {upper[0]:.2f}")
-            0.81 to 1.09
+    Examples:
+        >>> import numpy as np
+        >>> from jaxem import mrash
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 50))
+        >>> y = X[:, 0] - X[:, 1] + rng.normal(size=200)
+        >>> boot = mrash.bootstrap(mrash.fit(X, y), X, y, n_boot=100)
+        >>> lower, upper = boot.interval("coef")
+        >>> print(f"{lower[0]:.2f} to {upper[0]:.2f}")
+        0.81 to 1.09
     """
     if not isinstance(fit, Fit):
         raise TypeError(

@@ -114,3 +114,14 @@ def test_in_float32_sweeps_over_a_large_study_end_where_those_in_float64_do():
 def test_sweeps_whose_gains_float32_hides_are_warned_of():
     with jax.enable_x64(False), pytest.warns(jaxem.ConvergenceWarning, match="float32 hides"):
         mrash.fit(X, y, sample_weight=np.full(len(y), 1e5))
+
+
+@pytest.mark.parametrize("polygenic", [False, True])
+def test_in_float32_a_covariate_far_from_0_costs_predictions_no_digits(polygenic):
+    seconds = 60 * np.sin(np.arange(len(y)))
+    with jax.enable_x64(False):
+        near, far = (
+            mrash.fit(X, y + seconds / 30, covariates=times, polygenic=polygenic).predict(X, covariates=times)
+            for times in (seconds, seconds + 1.7e9)
+        )
+    np.testing.assert_allclose(far, near, atol=1e-3)

@@ -208,10 +208,11 @@ class RotatedArrangement(Arrangement):
             fields["_kinship_coef"] = rotation.unrotate(fields.pop("row_coef"))
             fixed -= fields["_kinship_coef"] @ rotation.regress(self._kinship.values.T)
         ones, others = np.split(fixed, [int(self._centred)], axis=1)
+        others = others.astype(self.sample.dtype)  # first, so that the intercept makes up for their rounding
         fields["intercept"] = (
             self.y_means[problems % self.n_responses] + ones.sum(axis=1) - others @ self._covariate_means
         )
-        fields["covariate_coef"] = others.astype(self.sample.dtype)
+        fields["covariate_coef"] = others
         fields["n_obs"] = np.full(count, rotation.n_obs)
         fields["_dof"] = np.full(count, rotation.dof)
         return ends

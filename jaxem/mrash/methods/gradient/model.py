@@ -148,10 +148,9 @@ class GradientModel(Variational):
 
     def _stretched(self, data: Data, grid: Array, effects: Array, sigma2: Array) -> Float[Array, " K"]:
         """A derivative holds the stretch fixed. It follows the optimiser's passing points, so is jagged in the data."""
-        stretched = super()._stretched(*jax.lax.stop_gradient((data, grid, effects, sigma2)))
-        return stretched + (grid - jax.lax.stop_gradient(grid)) * jax.lax.stop_gradient(
-            stretched * inverse(grid)
-        )
+        stretched = jax.lax.stop_gradient(super()._stretched(data, grid, effects, sigma2))
+        held = jax.lax.stop_gradient(grid)
+        return stretched + (grid - held) * (stretched * inverse(held))
 
     @full_precision
     def e_step(self, data: Data, params: Params) -> tuple[Stats, Float[Array, ""]]:
