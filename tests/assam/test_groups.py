@@ -95,10 +95,13 @@ def test_a_mean_that_a_huge_sd_inflates_at_new_levels_is_named():
     Y = pd.DataFrame({"even": rng.poisson(3, len(X)), "patchy": patchy})
     options = {"family": "poisson", "formula": FORMULA}
     fit, new = assam.stacked(X, Y, **options), X.assign(site="elsewhere")
+    boot = assam.bootstrap(assam.fit(X, Y, 1, **options), n_boot=20)
     for call in (
         lambda: fit.predict(new),
         lambda: fit.simulate(new),
         lambda: assam.fit(X, Y, 1, **options).predict(new),
+        lambda: boot.predict_interval(new),
+        lambda: boot.predict(new),
         lambda: assam.cross_validate(assam.stacked, X, Y, folds=X.index // 40, **options),
     ):
         with pytest.warns(jaxem.DataWarning) as caught:
@@ -107,6 +110,7 @@ def test_a_mean_that_a_huge_sd_inflates_at_new_levels_is_named():
         assert "large an sd" in text and "average: 'patchy' (5.0). " in text
     with warnings.catch_warnings(action="error"):
         assert (fit.predict(X, random_intercepts=False) < Y.max().to_numpy()).all()
+        assert (boot.predict_interval(X, random_intercepts=False)[0] < Y.max().to_numpy()).all()
         fit.predict(X)
 
 

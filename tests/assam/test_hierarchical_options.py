@@ -62,6 +62,9 @@ def test_replicates_draw_new_random_intercepts(method, tmp_path):
     boot = jaxem.load(tmp_path / "boot.npz")
     assert_allclose(np.exp(boot._term_scales).mean(axis=0), fit.group_sd[0], atol=0.06)
     assert boot.coef.std() == pytest.approx(fit.spread[0] / 12**0.5, rel=0.3)
+    with pytest.warns(jaxem.DataWarning, match="has not seen"):
+        lift = boot.predict(X.assign(site="new", year=0)) / boot.predict(X, random_intercepts=False)
+    assert_allclose(lift[:, 0, 0], np.exp(np.exp(2 * boot._term_scales).sum(axis=1) / 2))
     lower, upper = boot.predict_interval(X, scale="link")
     link = fit.predict(X, scale="link")
     assert ((lower < link) & (link < upper)).all()

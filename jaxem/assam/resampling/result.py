@@ -67,17 +67,20 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
         """Whether each archetype is empty in each replicate, (n_boot, K)."""
         return is_empty(self.mixing, self.design.n_species)
 
-    @forwards(SITE_ARGUMENTS)
+    @forwards((*SITE_ARGUMENTS, "random_intercepts"))
     def predict(
         self, X: TableLike, *, by: str = "species", scale: str = "response", **sites: Any
     ) -> np.ndarray:
         """Every replicate's predictions, (n_boot, m, J) or (n_boot, m, K), as from `Fit.predict`."""
-        values = self._predict(self.design.read_sites(X, **sites), by, scale)
+        new = self.design.read_sites(X, **sites)
+        values = self._predict(new, by, scale)
         if scale == "response" and self.design._largest is not None:
-            self.design._warn_if_wild(np.median(values[is_sound(self.status)], axis=0), by)
+            self.design._warn_if_wild(
+                np.median(values[is_sound(self.status)], axis=0), by, self._unknown_sd(new)
+            )
         return values
 
-    @forwards(SITE_ARGUMENTS)
+    @forwards((*SITE_ARGUMENTS, "random_intercepts"))
     def predict_interval(
         self,
         X: TableLike,
@@ -96,7 +99,7 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
             by: As in `Fit.predict`.
             scale: As in `Fit.predict`.
             as_frame: As in `Fit.predict`.
-            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as in `Fit.predict`.
+            **sites: `offset`, `trials`, `species_effects`, `coordinates` and `random_intercepts`, as in `Fit.predict`.
 
         Returns:
             The lower and upper ends, each shaped like the fit's predictions.
@@ -115,7 +118,7 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
             parts.append(self._by_archetype(values, limits) if by == "archetype" else limits(values[sound]))
         lower, upper = np.concatenate(parts, axis=1)
         if scale == "response":
-            self.design._warn_if_wild(upper, by)
+            self.design._warn_if_wild(upper, by, self._unknown_sd(new))
         return self.design.labelled(lower, new, by, as_frame), self.design.labelled(upper, new, by, as_frame)
 
     def _predict(self, new: NewSites, by: str, scale: str) -> np.ndarray:
@@ -125,6 +128,13 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
             return np.stack([predict(mixture, new, by, scale) for mixture in self._drawn_species()])
         replicates = zip(self._own, self.coef * self.design.scaling.x_scale, self.posterior, strict=True)
         return np.stack([predict(Mixture(self.design, self.field, *r), new, by, scale) for r in replicates])
+
+    def _unknown_sd(self, new: NewSites) -> np.ndarray | None:
+        """The sd of the random intercepts of levels without data, (n, J); None if there are none."""
+        field = self.field
+        if self._term_scales is not None and self._term_coef is not None:
+            field = Field.fixed(np.median(self._term_scales, axis=0), self.own[0], self._term_coef[0])
+        return Mixture(self.design, field, self.own[0], self.coef[0], None).unknown_sd(new)
 
     def _drawn_species(self) -> Iterator[Mixture]:
         """Each replicate's draw of the species of a hierarchical fit."""
