@@ -55,7 +55,7 @@ def cases() -> Iterator[Case]:
         return job(mrash.bootstrap, mrash.fit(X, y), X, y, n_boot=2000, method="pairs")
 
     def genes() -> list[Any]:
-        regions = (region.call().args for region in problems.genes(64))
+        regions = (region.call().args for region in problems.simulated_genes(64))
         return list(job(mrash.fit_many, ((make_X(), y) for make_X, y in regions))())
 
     X, traits, _ = datasets.genotypes()

@@ -1,6 +1,6 @@
 """Whole jobs, compilation included: each in new processes, on one core, in float64, with the defaults.
 
-genes    a loop over 200 regions of real genotypes, and `fit_many`, beside mr.ash.alpha
+genes    a loop over the 304 real genes of chromosome 22, and `fit_many`, beside mr.ash.alpha
 sizes    30 problems of varying sizes for each of four models, against one cold call
 first    a new process's first fit, with the store of programs empty and filled
 release  warm calls beside an earlier release

@@ -34,7 +34,7 @@ def _genotypes(traits: int | slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _genes() -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
-    return problems.genotypes(), [tuple(region) for region in problems.genes(100)]
+    return problems.genotypes(), [tuple(region) for region in problems.simulated_genes(100)]
 
 
 def _independent(n: int, p: int, effects: list[int]) -> tuple[np.ndarray, np.ndarray]:

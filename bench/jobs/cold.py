@@ -18,10 +18,9 @@ FIRST_REPEATS = 3
 FLAT = 5
 
 
-def _peer(regions: list[problems.Region]) -> Run | None:
+def _peer(X: np.ndarray, regions: list[problems.Region]) -> Run | None:
     if not harness.r_has("mr.ash.alpha"):
         return None
-    X = problems.genotypes()
     with tempfile.TemporaryDirectory() as folder:
         pieces = [X.ravel(order="F")]
         for rows, columns, y in regions:
@@ -34,9 +33,16 @@ def _peer(regions: list[problems.Region]) -> Run | None:
 
 
 def genes(options: Options) -> None:
-    regions = problems.genes(options.at_most(200))
-    calls = [region.call() for region in regions]
-    print(f"{len(calls)} regions of 480 to 574 rows and 400 to 1,000 columns. Ratios count the imports.")
+    if not harness.has_shared("chr22"):
+        return
+    X, regions = problems.real_genes()
+    regions = regions[: options.at_most(len(regions))]
+    calls = [region.call(X) for region in regions]
+    widths = [len(region.columns) for region in regions]
+    print(
+        f"{len(calls)} genes of {len(X)} people, with {min(widths):,} to {max(widths):,} variants. "
+        "Ratios count the imports."
+    )
 
     def show(name: str, found: Run | None) -> Run | None:
         if found:
@@ -50,6 +56,12 @@ def genes(options: Options) -> None:
     with empty_store() as store:
         empty = show("loop, store empty", run(calls, store))
         filled = show("loop, store filled", run(calls, store))
+    if options.release:
+        with empty_store() as store:
+            show("release, store empty", run(calls, store, checkout=options.release))
+            release = show("release, store filled", run(calls, store, checkout=options.release))
+        gain = np.mean(filled.objectives) - np.mean(release.objectives)
+        judge("mean ELBO less the release's", gain, least=-0.05)
     with empty_store() as store:
         many_empty = show("fit_many, store empty", run(calls, store, task="many"))
         many = many_empty and show("fit_many, store filled", run(calls, store, task="many"))
@@ -59,9 +71,9 @@ def genes(options: Options) -> None:
             both = show("fit_many, two cores", run(calls, store, task="many", cores=2))
             if both.compilations:
                 both = show("fit_many, two cores, store filled", run(calls, store, task="many", cores=2))
-    if peer := show("mr.ash.alpha", _peer(regions)):
-        judge("loop, store empty: times as fast as R", peer.with_imports / empty.with_imports, least=2)
-        judge("loop, store filled: times as fast as R", peer.with_imports / filled.with_imports, least=8)
+    if peer := show("mr.ash.alpha", _peer(X, regions)):
+        judge("loop, store empty: times as fast as R", peer.with_imports / empty.with_imports, least=6)
+        judge("loop, store filled: times as fast as R", peer.with_imports / filled.with_imports, least=17)
         for name, ours in (("loop", filled), ("fit_many", many)):
             if ours:
                 judge(
@@ -83,7 +95,7 @@ def genes(options: Options) -> None:
     if not both:
         print("  Skipped: there is no second core to pin.")
         return
-    judge("fit_many, store filled: two cores against one", many.with_imports / both.with_imports, least=1.6)
+    judge("fit_many, store filled: two cores against one", many.with_imports / both.with_imports, least=1.7)
     print(f"  the same without the imports: {sum(many.each) / sum(both.each):.2f}")
     print(f"  two cores against the loop: {filled.with_imports / both.with_imports:.2f}")
 

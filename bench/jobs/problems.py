@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from bench import classic, harness, reef, regressions
 from bench.jobs.processes import Call
@@ -16,6 +16,8 @@ from jaxem import datasets
 # The batches on the wheat and the mice are filled up to this many traits with simulated ones.
 BATCH = 32
 EFFECTS = [1, 5, 20, 100]
+# A gene is fitted on the variants within this many bases of it.
+WINDOW = 500_000
 
 
 @functools.cache
@@ -24,15 +26,17 @@ def genotypes() -> np.ndarray:
 
 
 class Region(NamedTuple):
-    """Some people and adjacent variants of the genotypes, with a trait of three effects."""
+    """Some people and adjacent variants of a matrix of genotypes, and a trait."""
 
     rows: np.ndarray
     columns: np.ndarray
     y: np.ndarray
 
-    def call(self) -> Call:
+    def call(self, source: np.ndarray | None = None) -> Call:
+        """Its fit. The source is by default the shipped genotypes."""
+        source = genotypes() if source is None else source
         # Cut out by the process that fits it, since a thousand regions would take gigabytes.
-        X = functools.partial(operator.getitem, genotypes(), np.ix_(self.rows, self.columns))
+        X = functools.partial(operator.getitem, source, np.ix_(self.rows, self.columns))
         return Call("mrash.fit", (X, self.y), {})
 
 
@@ -41,15 +45,35 @@ def between(rng: np.random.Generator, low: int, high: int) -> int:
 
 
 def region(rng: np.random.Generator, n: int, p: int) -> Region:
+    """A part of the shipped genotypes, with a trait of three effects."""
     X = genotypes()
     rows = np.sort(rng.choice(len(X), n, replace=False))
     columns = between(rng, 0, X.shape[1] - p) + np.arange(p)
     return Region(rows, columns, regressions.traits(X[np.ix_(rows, columns)], [3], rng)[:, 0])
 
 
-def genes(count: int) -> list[Region]:
+def simulated_genes(count: int) -> list[Region]:
     rng = np.random.default_rng(0)
     return [region(rng, between(rng, 480, 574), between(rng, 400, 1000)) for _ in range(count)]
+
+
+def real_genes() -> tuple[np.ndarray, list[Region]]:
+    """Chromosome 22's genotypes, and each gene's window with its expression's normal scores less the covariates."""
+    from bed_reader import open_bed
+
+    bed = open_bed(harness.shared_file("chr22/people.bed"))
+    expression, covariates = (
+        pd.read_csv(harness.shared_file(f"chr22/{name}.csv.gz"), index_col="IID").loc[bed.iid]
+        for name in ("expression", "covariates")
+    )
+    genes = pd.read_csv(harness.shared_file("chr22/genes.csv"))
+    scores = ndtri((expression[genes.gene].rank().to_numpy() - 0.5) / len(expression))
+    Z = np.c_[np.ones(len(scores)), covariates]
+    traits = scores - Z @ np.linalg.lstsq(Z, scores)[0]
+    people = np.arange(len(traits))
+    windows = (np.flatnonzero(np.abs(bed.bp_position - position) <= WINDOW) for position in genes.position)
+    regions = [Region(people, window, y.copy()) for window, y in zip(windows, traits.T, strict=True)]
+    return bed.read(dtype="float64", order="C"), regions
 
 
 def distinct_regions(count: int) -> list[Region]:
