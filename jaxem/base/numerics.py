@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jaxem.base.devices import refuse_fork
-from jaxem.base.types import AnyArray
+from jaxem.base.types import AnyArray, KeyLike
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -57,6 +57,11 @@ def as_key(key: object) -> PRNGKeyArray:
         elif jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key, impl=THREEFRY)
     raise TypeError(f"key must be an int or one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def check_key(key: KeyLike) -> KeyLike:
+    """A key that `as_key` will take. An int stays one, since a call that draws nothing need not make a key."""
+    return key if type(key) is int else as_key(key)
 
 
 def _from_words(words: Array) -> PRNGKeyArray:

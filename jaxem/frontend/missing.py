@@ -14,8 +14,7 @@ _NINES = np.array([99, 999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 9999.99]
 # The codes of surveys and weather stations, then the "no data" of 16-bit and float32 rasters.
 _CODES = np.r_[-9, -99.9, -99.99, MISSING_CALL, _NINES, -_NINES, -32768, np.finfo(np.float32).min]
 _CODES = np.unique(np.r_[_CODES, _CODES.astype(np.float32)])
-_NEAREST_NEGATIVE_CODE = _CODES[_CODES < 0].max()
-_NEAREST_POSITIVE_CODE = _CODES[_CODES > 0].min()
+NEAREST_CODES = float(_CODES[_CODES < 0].max()), float(_CODES[_CODES > 0].min())
 # With fewer other values, their range says nothing about what lies far from them.
 _FEWEST_OTHERS = 8
 # This many columns are examined, which bounds the cost. A code that is in use shows in the first few.
@@ -54,9 +53,9 @@ def warn_of_codes(
     low = np.fmin.reduce(values, axis=None)
     high = np.fmax.reduce(values, axis=None)
     sides = []
-    if low <= _NEAREST_NEGATIVE_CODE:
+    if low <= NEAREST_CODES[0]:
         sides.append(np.fmin)
-    if high >= _NEAREST_POSITIVE_CODE:
+    if high >= NEAREST_CODES[1]:
         sides.append(np.fmax)
     if not sides:
         return

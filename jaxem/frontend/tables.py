@@ -1,6 +1,7 @@
 """Checked numeric tables: what every `fit` and `predict` makes of its arguments."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, TypedDict, Unpack
 
@@ -12,7 +13,7 @@ from jaxem.base.messages import CATEGORY_ADVICE, place
 from jaxem.base.numerics import MISSING_CALL
 from jaxem.frontend.convert import as_frame, is_pandas, is_sparse, to_numbers
 from jaxem.frontend.frames import RowLabels
-from jaxem.frontend.missing import as_floats, is_missing, warn_of_codes
+from jaxem.frontend.missing import NEAREST_CODES, as_floats, is_missing, warn_of_codes
 
 # Cells searched for NaN at a time, so that the masks stay in cache whatever the size of the data.
 _SCAN_CELLS = 1 << 18
@@ -40,6 +41,16 @@ class Table:
     def shape(self) -> tuple[int, ...]:
         """That of the values. With it a `Table` is `TableLike`, so it can be passed on as an argument."""
         return self.values.shape
+
+    @functools.cached_property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest stored value, which most checks need. Both are NaN if any value is."""
+        values: Any = self.values.data if is_sparse(self.values) else self.values
+        return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+
+    def may_hold(self, low: float, high: float) -> bool:
+        """Whether a value may be at most `low` or at least `high`."""
+        return not (low < self.ends[0] and self.ends[1] < high)
 
 
 class Reading(TypedDict, total=False):
@@ -98,7 +109,8 @@ def _checked(table: Table, name: str, options: Reading, source: object) -> Table
     values: Any = table.values
     allowed = {flag: options.get(flag, False) for flag in ("allow_nan", "allow_inf")}
     check_finite(table, name, **allowed, remedy=options.get("if_missing"))
-    if not isinstance(source, Table):  # a `Table` was checked, and warned of, when it was made
+    # A `Table` was checked, and warned of, when it was made.
+    if not isinstance(source, Table) and table.may_hold(*NEAREST_CODES):
         # `warn_of_codes` names no row or column for three axes, which suits a sparse matrix's list of entries.
         warn_of_codes(
             values.data[:, None, None] if is_sparse(values) else values, name, table.rows, table.columns
@@ -144,12 +156,10 @@ def check_finite(
         return
     values: Any = table.values
     sparse = is_sparse(values)
-    if values.dtype.kind != "f" and (allow_nan or values.min() > MISSING_CALL or values.dtype != np.int8):
+    if values.dtype.kind != "f" and (allow_nan or values.dtype != np.int8 or table.ends[0] > MISSING_CALL):
         return
-    # A finite sum clears every term in one pass, with no temporary.
-    with np.errstate(over="ignore", invalid="ignore"):
-        if values.dtype.kind == "f" and np.isfinite((values.data if sparse else values).sum()):
-            return
+    if values.dtype.kind == "f" and not table.may_hold(-np.inf, np.inf):
+        return
 
     def refused(block: np.ndarray) -> np.ndarray:
         if allow_inf or block.dtype.kind != "f":

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxem.base.numerics import as_key
+from jaxem.base.numerics import as_key, check_key
 from jaxem.base.status import Status
 from jaxem.base.types import KeyLike
 from jaxem.em.resampling import check_replicates
@@ -48,7 +48,7 @@ class Batch:
     ) -> None:
         self.arrangement = arrangement
         self.options = options
-        self.key = as_key(key)
+        self.key = check_key(key)
         self.model = arrangement.settings.model(arrangement.sample.dtype, optimizer)
         self._rounding = 0.0
 
@@ -64,11 +64,14 @@ class Batch:
         varied: Varied = None,
         summarised: Summarised | None = None,
         kinship: Kinship | None = None,
+        is_lone: bool = False,
     ) -> "Batch":
-        """The batch of a sample, with a background if the settings ask for one."""
-        arguments = sample, settings, options.budget, as_key(key), varied, summarised
+        """The batch of a sample, with a background if the settings ask for one. `is_lone` promises one problem."""
+        arguments = sample, settings, options.budget, check_key(key), varied, summarised
         arrangement = (
-            RotatedArrangement(*arguments, kinship) if settings.polygenic else RowArrangement(*arguments)
+            RotatedArrangement(*arguments, kinship)
+            if settings.polygenic
+            else RowArrangement(*arguments, is_lone)
         )
         return cls(arrangement, options, key, optimizer)
 
@@ -119,6 +122,7 @@ class Batch:
         """A group's ends. With a background each problem has two lanes: see `choose_run`."""
         settings = self.arrangement.settings
         runs = 2 if settings.polygenic else 1
+        restarts = are_starts and repeated
         repeats, responses = np.divmod(group.problems, self.arrangement.n_responses)
 
         def make(lanes: np.ndarray) -> Lane:
@@ -126,14 +130,14 @@ class Batch:
             return Lane(
                 own=group.own(places),
                 start=None if start is None else self._start(group, start, responses[places]),
-                restart=repeats[places].astype(np.int32) if are_starts and repeated else None,
+                restart=repeats[places].astype(np.int32) if restarts else None,
                 holds_tau=run == 0 if settings.polygenic else None,
             )
 
         job = Regressions(
             self.model,
             group.shared,
-            self.key,
+            as_key(self.key) if restarts else None,
             lasso_order=settings._has_lasso_order,
             textbook=settings.method == "em",
             detailed=are_starts,

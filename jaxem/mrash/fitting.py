@@ -137,7 +137,8 @@ def fit(
     sample = check_sample(predictors, y, covariates, sample_weight, settings, options.budget)
     settings = settings._for_responses(sigma2, sample.names.responses)._with_kinship(kinship)
     related = read_kinship(kinship, X, y, sample.Y.shape[1], options.budget)
-    batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related)
+    is_lone = n_starts == len(sample.Y) == 1
+    batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related, is_lone=is_lone)
     result = fit_batch(batch, init, n_starts)
     _warn_few_cases(sample)
     if related is not None:
@@ -182,6 +183,9 @@ def fit_batch(batch: Batch, init: Init, n_starts: int) -> Fit:
 
 def _warn_few_cases(sample: Sample) -> None:
     """Warn of responses that take two values, one of them seldom."""
+    first = np.sort(sample.Y[:, :3], axis=1)
+    if sample.weights is None and first.shape[1] == 3 and np.all(first[:, 1:] > first[:, :-1]):
+        return  # as a rule three rows settle it
     weights = sample.response_weights(slice(None))
     ends = (
         np.where(weights > 0, sample.Y, np.inf).min(axis=1),

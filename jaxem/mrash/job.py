@@ -42,7 +42,7 @@ class Lane(NamedTuple):
 
 
 def set_out(
-    model: Variational, data: Data, start: Start | None, restart: ArrayLike | None, key: PRNGKeyArray
+    model: Variational, data: Data, start: Start | None, restart: ArrayLike | None, key: PRNGKeyArray | None
 ) -> PyTree:
     """A lane's first parameters: those given, or the end of a lasso path, which later restarts perturb."""
     given = None
@@ -51,6 +51,7 @@ def set_out(
         given = model.start(data, start.coef, mixing=start.mixing, sigma2=start.sigma2, grid=grid)
     if restart is None:
         return model.init(data) if given is None else given
+    assert key is not None
     is_first = jnp.asarray(restart) == 0
     params = model.init(data, jax.random.fold_in(key, restart), (~is_first).astype(data.dtype))
     return params if given is None else choose(is_first, given, params)
@@ -74,7 +75,7 @@ class Regressions(Job):
     start_counts: ClassVar[bool] = True
 
     shared: Shared
-    key: PRNGKeyArray
+    key: PRNGKeyArray | None  # of the restarts, if there are any
     lasso_order: bool = eqx.field(static=True)
     textbook: bool = eqx.field(static=True)
     detailed: bool = eqx.field(static=True)

@@ -1,15 +1,15 @@
 """The options that define a Mr.ASH fit. They are saved with it, so that a bootstrap can repeat it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative
-from jaxem.base.types import ColumnLike, Numbers
+from jaxem.base.types import ColumnLike, KeyLike, Numbers
 from jaxem.em.runtime.options import RunOptions
 from jaxem.frontend.columns import check_grid, check_simplex
 from jaxem.frontend.results import Record, record
@@ -28,6 +28,9 @@ DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL}
 DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000}
 # Fifty times the default grid, beyond which more variances change nothing that the data could tell.
 MOST_COMPONENTS = 1000
+
+# Making a model takes as long as a sweep of a small problem.
+_plain_model = functools.cache(Model)
 
 
 @record("mrash.Settings")
@@ -100,7 +103,7 @@ class Settings(Record):
     def _has_lasso_order(self) -> bool:
         return isinstance(self.order, str) and self.order == "lasso"
 
-    def _visits(self, p: int, key: PRNGKeyArray) -> np.ndarray | None:
+    def _visits(self, p: int, key: KeyLike) -> np.ndarray | None:
         """The columns' positions in the order that all lanes visit them, unless it is their own or the lasso's."""
         if isinstance(self.order, str):
             return host_generator(key).permutation(p) if self.order == "random" else None
@@ -116,10 +119,10 @@ class Settings(Record):
         if optimizer is not None and self.method != "gradient":
             raise ValueError('optimizer is used only by method="gradient". Set that, or leave it out.')
         fixed = {"grid": self.grid, "mixing": self.mixing, "sigma2": None if self.sigma2 is None else 1}
-        arrays = {name: None if value is None else np.asarray(value, dtype) for name, value in fixed.items()}
+        arrays = {name: np.asarray(value, dtype) for name, value in fixed.items() if value is not None}
         if self.method == "gradient":
             return GradientModel(**arrays, prior=self.prior, form=self.form, optimizer=optimizer)  # type: ignore[arg-type]
-        return Model(
+        return (Model if arrays else _plain_model)(
             **arrays,
             sigma2_rule=self.sigma2_rule,  # type: ignore[arg-type]
             sweep="sequential" if on_cpu() else "parallel",

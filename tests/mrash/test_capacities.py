@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxem import em, mrash
-from jaxem.em.runtime import xla
+from jaxem.mrash.designs.cpu_kernel import trial
 from jaxem.mrash.designs.padding import LARGE_CELLS, PaddedShape
 from tests.mrash.textbook import simulate
 
@@ -35,7 +35,7 @@ def unpadded(X, y, covariates, weights):
 )
 def test_padding_changes_an_accelerated_fit_only_by_rounding(responses, adjusted, kernel, dtype, monkeypatch):
     if not kernel:
-        monkeypatch.setattr(xla, "ONE_KERNEL_VERSIONS", ())
+        monkeypatch.setattr(trial, "is_usable", lambda: False)
     rng = np.random.default_rng(0)
     # Just past a rung, with a part-filled tile and block.
     X, Y, _ = simulate(n=131, p=67, responses=responses)
@@ -70,9 +70,11 @@ def test_random_starts_do_not_depend_on_the_capacity():
     assert np.ptp(fits[0].starts.objective) > 0.01
 
 
-@pytest.mark.skipif(not xla.has_kernels(), reason="without the kernel, rows have a finer ladder")
 @pytest.mark.parametrize("call", ["fit", "bootstrap", "cross_validate"])
 def test_other_sizes_within_a_capacity_compile_nothing(call, compilations):
+    if not trial.is_usable():
+        pytest.skip("without the kernel, rows have a finer ladder")
+
     def run(n, p, responses, covariates, repeats):
         X, Y, _ = simulate(n=n, p=p, responses=responses if call == "fit" else None)
         given = {"covariates": np.random.default_rng(0).normal(size=(n, covariates))}
@@ -83,9 +85,40 @@ def test_other_sizes_within_a_capacity_compile_nothing(call, compilations):
 
     run(128, 128, 2, 7, 3)
     with compilations() as count:
-        for sizes in [(65, 65, 7, 4, 7), (101, 77, 1, 5, 2)]:
+        for sizes in [(65, 65, 7, 4, 7), (101, 77, 3, 5, 2)]:
             assert np.isfinite(run(*sizes)).all()
     assert count() == 0
+
+
+def test_lone_fits_of_a_gene_s_widths_share_one_program(compilations):
+    if not trial.is_usable():
+        pytest.skip("without the kernel, each width has its own rung")
+    mrash.fit(*simulate(n=100, p=70)[:2])
+    with compilations() as count:
+        for n, p in [(65, 9), (128, 140), (90, 1290), (70, 2048)]:
+            assert mrash.fit(*simulate(n=n, p=p)[:2]).coef.shape == (p,)
+    assert count() == 0
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"order": "random"}, {"init": np.linspace(-1, 1, 67)}, {"covariates": np.arange(131.0)}]
+)
+def test_a_lone_fit_never_reads_the_blocks_that_it_leaves_unset(options, monkeypatch):
+    X, Y, _ = simulate(n=131, p=67, responses=2)
+    limits = {"tol": 0, "max_iter": SWEEPS}
+    among_others = mrash.fit(X, Y, **options, **limits)
+    empty = PaddedShape.empty
+
+    def poisoned(shape, *arguments):
+        blocks = empty(shape, *arguments)
+        if not shape.clears_all:
+            blocks[shape.extent.blocks :] = np.nan
+        return blocks
+
+    monkeypatch.setattr(PaddedShape, "empty", poisoned)
+    alone = mrash.fit(X, Y[:, 0], **options, **limits)
+    for name in ("elbo", "coef", "intercept", "lfsr", "posterior_sd", "pve"):
+        np.testing.assert_allclose(getattr(alone, name), getattr(among_others, name)[0], atol=1e-9)
 
 
 @pytest.mark.parametrize("for_kernel", [False, True])

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from jaxem.base import settings
@@ -16,20 +16,23 @@ T = TypeVar("T")
 # A fit uses about six entries. A program holds some 4 MB and 40 memory maps, of the 65,530 that Linux allows.
 MOST_KEPT = 128
 
-_kept: OrderedDict[str, Any] = OrderedDict()
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 # Threads that want the same entry wait for the first to build it.
-_building: dict[str, threading.Lock] = {}
+_building: dict[Hashable, threading.Lock] = {}
 # The entries that were built while jaxem's code was patched, and those patches.
-_built_with: dict[str, list[Patch]] = {}
+_built_with: dict[Hashable, list[Patch]] = {}
 
 
-def remember(key: tuple[Any, ...], build: Callable[[], T], *, stored: bool = False) -> T:
+def remember(key: tuple[Hashable, ...], build: Callable[[], T], *, stored: bool = False) -> T:
     """What `build` gave for this key, under JAX's present settings. A key that holds None is never reused."""
     if None in key:
         return build()
-    name = str([key, on_cpu(), os.environ.get("XLA_FLAGS"), *settings.current(settings.OF_PROGRAMS).values()])
+    name = key, on_cpu(), os.environ.get("XLA_FLAGS"), *settings.current(settings.OF_PROGRAMS).values()
     with _lock:
+        if (value := _kept.get(name)) is not None:
+            _kept.move_to_end(name)
+            return value
         turn = _building.setdefault(name, threading.Lock())
     try:
         with turn:
@@ -46,7 +49,7 @@ def remember(key: tuple[Any, ...], build: Callable[[], T], *, stored: bool = Fal
         _building.pop(name, None)
 
 
-def _read_or_build(name: str, build: Callable[[], T], stored: bool) -> T:
+def _read_or_build(name: Hashable, build: Callable[[], T], stored: bool) -> T:
     # The store's names cover the source as it is on disk, so a process with patches neither reads nor writes it.
     patches = [patch for patch in find_patches() if patch.owner != store.__name__]
     with _lock:
@@ -57,10 +60,10 @@ def _read_or_build(name: str, build: Callable[[], T], stored: bool) -> T:
             _built_with[name] = patches
     if patches or not stored:
         return build()
-    value = store.read(name)
+    value = store.read(str(name))
     if value is None:
         value = build()
-        store.write(name, value)
+        store.write(str(name), value)
     return value
 
 

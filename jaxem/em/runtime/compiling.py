@@ -29,6 +29,16 @@ from jaxem.em.runtime.tracing import Traced
 
 # An array of up to this size is copied in a few microseconds.
 SMALL_BYTES = 2**14
+# JAX takes over a host array without a copy if it starts on such a boundary.
+ALIGNMENT = 64
+
+
+def _is_copied(array: np.ndarray) -> bool:
+    """Whether a CPU program would spend long copying a host array at every call."""
+    if array.nbytes <= SMALL_BYTES:
+        return False
+    is_converted = array.dtype != jax.dtypes.canonicalize_dtype(array.dtype)
+    return is_converted or not array.flags.c_contiguous or array.ctypes.data % ALIGNMENT != 0
 
 
 class Target(NamedTuple):
@@ -47,14 +57,13 @@ class Target(NamedTuple):
         return NamedSharding(Mesh(np.array(self.devices), ("lanes",)), PartitionSpec(*axes))
 
     def place(self, arrays: list[AnyArray]) -> list[AnyArray]:
-        """Arrays for many calls of a program. One CPU takes a small array faster than `device_put` can move it."""
+        """Arrays for many calls of a program. One CPU takes a small array faster than `device_put` can move it,
+        and an aligned one without a copy."""
         device, *others = self.devices
         if others or device.platform != "cpu":
             return jax.device_put(arrays, self.sharding())
         return [
-            jax.device_put(x, device)
-            if isinstance(x, np.ndarray) and x.nbytes > SMALL_BYTES
-            else _on(device, x)
+            jax.device_put(x, device) if isinstance(x, np.ndarray) and _is_copied(x) else _on(device, x)
             for x in arrays
         ]
 

@@ -7,6 +7,7 @@ fixed width, picked from those still running, advances for a short round at a ti
 import math
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -21,10 +22,11 @@ from jaxem.base.devices import check_precision
 from jaxem.base.numerics import count_bytes, full_precision
 from jaxem.base.settings import has_checks, is_jit_disabled, without_debugging
 from jaxem.base.status import Status
+from jaxem.base.types import AnyArray
 from jaxem.em.debugging import on_device, run_eagerly, with_checks
 from jaxem.em.protocol import as_model
 from jaxem.em.result import Result, shorten, stack, take, widen
-from jaxem.em.runtime.compiling import Target
+from jaxem.em.runtime.compiling import Executable, Target
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.outline import Outline, arrays_of
@@ -42,6 +44,8 @@ FIRST_ROUND = 2
 REFILL_BELOW = 0.9
 # A function that `run_lanes` hands this thread's calls to. `gathering.py` sets it, to merge several threads' lanes.
 DELEGATE: ContextVar[Callable[..., Result] | None] = ContextVar("delegate", default=None)
+# For each program that has run, the iterations in its last round. Its next call starts with as many.
+_round_lengths: weakref.WeakKeyDictionary[Executable, int] = weakref.WeakKeyDictionary()
 
 
 class Inputs(NamedTuple):
@@ -82,8 +86,20 @@ class _Runner:
         self.programs = signature.programs(plan)
         self.shared = Target(plan.devices).place(signature.shared)
         self.returned = jax.tree.map(lambda leaf: np.empty((len(lanes), *leaf.shape), leaf.dtype), returned)
-        self.pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # lane, iteration, objective
-        self.iterations = FIRST_ROUND
+        self.pieces: list[tuple[np.ndarray | int, np.ndarray, np.ndarray]] = []  # lane, iteration, objective
+
+    def _advance(
+        self, own: list[AnyArray], state: list[AnyArray], slots: np.ndarray, fewest: int, n_iter: np.ndarray
+    ) -> tuple[list[AnyArray], np.ndarray, np.ndarray, np.ndarray]:
+        """One round of the lanes at `slots`, which had taken `n_iter`: the state, traces, counts and statuses."""
+        program = self.programs.advance[slots.shape[1]]
+        limits = *self.limits[:2], np.int32(_round_lengths.get(program, FIRST_ROUND)), np.int32(fewest)
+        began = time.perf_counter()
+        state, report = program([*self.shared, *limits], own, state, [slots.ravel().astype(np.int32)])
+        trace, counts, status = map(np.array, report)
+        pace = (time.perf_counter() - began) / max(int((counts - n_iter).max()), 1)
+        _round_lengths[program] = max(1, min(int(ROUND_SECONDS / pace), LONGEST_ROUND))
+        return state, trace, counts, status
 
     def _next_batch(self, running: np.ndarray, n_iter: np.ndarray) -> tuple[np.ndarray, int]:
         """Each device's slots for the next round, and how few running lanes end that round."""
@@ -104,8 +120,32 @@ class _Runner:
         by_device = (pad(x.reshape(*rows.shape, *x.shape[1:]), None, self.plan.chunk) for x in arrays)
         return [x.reshape(len(rows) * self.plan.chunk, *x.shape[2:]) for x in by_device]
 
+    def _run_alone(self, lane: int, cancelled: threading.Event, progress: Progress) -> None:
+        """A chunk of one lane, which needs no dealing out. For a small fit that would cost as much as its steps."""
+        counted = [*self.shared, np.int32(1)]
+        own, state = self.programs.begin(
+            counted, arrays_of(self.inputs.make(np.array([self.lanes.start + lane])))
+        )
+        n_iter = np.array([-1])
+        is_running = True
+        while is_running:
+            if cancelled.is_set():
+                return
+            state, trace, counts, status = self._advance(own, state, np.zeros((1, 1), int), 1, n_iter)
+            if self.keep_trace:
+                ticks = np.arange(n_iter[0], counts[0]) + 1
+                self.pieces.append((lane, ticks, trace[0, : len(ticks)]))
+            n_iter = counts
+            is_running = status[0] == Status.RUNNING
+            progress.update(int(not is_running), f"iteration {counts[0]}")
+        returned = self.programs.finish(counted, own, state)
+        for whole, part in zip(jax.tree.leaves(self.returned), returned, strict=True):
+            whole[lane] = np.asarray(part)[0, *map(slice, whole.shape[1:])]
+
     def run_chunk(self, first: int, cancelled: threading.Event, progress: Progress) -> None:
         n_devices = len(self.plan.devices)
+        if n_devices == self.plan.chunk == 1:
+            return self._run_alone(first, cancelled, progress)
         full = self.plan.widths[0]
         count = min(n_devices * self.plan.load, len(self.lanes) - first)
         n_batches = np.int32(math.ceil(count / (n_devices * full)))
@@ -122,18 +162,9 @@ class _Runner:
             if cancelled.is_set():
                 return
             slots, fewest = self._next_batch(running, n_iter)
-            limits = self.limits._replace(
-                iterations=np.int32(self.iterations), fewest_running=np.int32(fewest)
-            )
-            began = time.perf_counter()
-            state, report = self.programs.advance[slots.shape[1]](
-                [*self.shared, *limits], own, state, [slots.ravel().astype(np.int32)]
-            )
-            trace, counts, status = (np.array(leaf) for leaf in report)
             at = np.repeat(np.arange(n_devices), slots.shape[1]), slots.ravel()
+            state, trace, counts, status = self._advance(own, state, slots, fewest, n_iter[at])
             taken = counts - n_iter[at]
-            pace = (time.perf_counter() - began) / max(taken.max(), 1)
-            self.iterations = int(np.clip(ROUND_SECONDS / pace, 1, LONGEST_ROUND))
             if self.keep_trace:
                 lane, tick = np.nonzero(running[at][:, None] & (np.arange(LONGEST_ROUND) < taken[:, None]))
                 self.pieces.append((rows[at][lane], n_iter[at][lane] + 1 + tick, trace[lane, tick]))

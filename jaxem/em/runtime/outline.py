@@ -17,6 +17,7 @@ from jaxem.base.patches import is_patched
 from jaxem.base.types import AnyArray, PyTreeDef
 
 _PLAIN = (type(None), bool, int, float, complex, str, np.dtype)
+_COMMON_ARRAYS = (np.ndarray, np.generic, jax.ShapeDtypeStruct)
 # Classes that hold none of a user's code. Equinox marks absent fields with one of its own.
 _TRUSTED = ("jaxem", "numpy", "equinox")
 # The flag of a class that was made at run time, Py_TPFLAGS_HEAPTYPE.
@@ -31,7 +32,7 @@ class _Foreign(Exception):
 
 def is_array(leaf: Any) -> bool:
     """Whether a leaf is an array, real or abstract."""
-    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    return isinstance(leaf, _COMMON_ARRAYS) or eqx.is_array(leaf)
 
 
 def arrays_of(tree: PyTree) -> list[AnyArray]:
@@ -41,12 +42,12 @@ def arrays_of(tree: PyTree) -> list[AnyArray]:
 
 def abstract(array: Any) -> jax.ShapeDtypeStruct:
     """An array's shape and the dtype that JAX gives it."""
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-    return _struct(array.shape, dtype, getattr(array, "weak_type", False))
+    return _struct(array.shape, array.dtype, getattr(array, "weak_type", False), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 @functools.lru_cache(_REMEMBERED)
-def _struct(shape: tuple[int, ...], dtype: DTypeLike, weak_type: bool) -> jax.ShapeDtypeStruct:
+def _struct(shape: tuple[int, ...], dtype: DTypeLike, weak_type: bool, _x64: bool) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
 
 
@@ -82,9 +83,15 @@ class Outline(NamedTuple):
         """
         try:
             structure, models = _describe(self.structure)
-            return None if any(map(is_patched, models)) else " ".join([structure, *_words(self.leaves)])
+            return None if any(map(is_patched, models)) else " ".join([structure, *map(_word, self.leaves)])
         except _Foreign:
             return None
+
+
+def _word(leaf: Any) -> str:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return _array_word(leaf.shape, leaf.dtype, leaf.weak_type)
+    return " ".join(_words(leaf))
 
 
 @functools.lru_cache(_REMEMBERED)
@@ -118,7 +125,7 @@ def _words(value: Any) -> Iterator[str]:
     elif isinstance(value, enum.Flag):
         yield from _words((type(value), value.value))
     elif isinstance(value, jax.ShapeDtypeStruct):
-        yield _array_word(value.shape, value.dtype, value.weak_type)
+        yield _word(value)
     elif isinstance(value, jax.tree_util.PyTreeDef):
         yield _describe(value)[0]
     elif inspect.isclass(value) or inspect.isfunction(value):

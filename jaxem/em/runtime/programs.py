@@ -74,14 +74,24 @@ class Signature:
     """A job's shapes, and the name of its programs: its outline or, if it holds a user's code, its equations."""
 
     def __init__(self, job: Job, lane: PyTree, accelerate: bool) -> None:
-        self._job, self._inputs, self._accelerate = without_values((job, lane, accelerate))
-        self._text = self._name = Outline.of((job, lane, accelerate)).text()
+        self._outline = Outline.of((job, lane))
+        self._accelerate = accelerate
+        text = self._outline.text()
+        self._text = self._name = text and f"{text} {accelerate}"
         # What a user's code closes over may change from call to call, so it is passed beside the job's arrays.
         self.shared = arrays_of(job)
         if self._text is None:
             digests = [traced.digest() for traced in self._lane]
             self._name = None if None in digests else str(digests)
             self.shared += [const for traced in self._lane for const in traced.consts]
+
+    @functools.cached_property
+    def _job(self) -> Job:
+        return self._outline.fill(self._outline.shapes)[0]
+
+    @functools.cached_property
+    def _inputs(self) -> PyTree:
+        return self._outline.fill(self._outline.shapes)[1]
 
     @functools.cached_property
     def _lane(self) -> _Lane:

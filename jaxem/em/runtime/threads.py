@@ -1,5 +1,6 @@
 """Compiled calls on every core. They release the GIL, so plain threads are enough."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -37,6 +38,19 @@ def with_settings(function: Callable[..., T], cancelled: threading.Event | None 
                 return function(*args)
         finally:
             _CANCELLATIONS.reset(token)
+
+    return call
+
+
+def once(function: Callable[[], T]) -> Callable[[], T]:
+    """`functools.cache` for slow work: threads that ask meanwhile wait for the first one's answer."""
+    cached = functools.cache(function)
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call() -> T:
+        with lock:
+            return cached()
 
     return call
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxem.base.settings import without_debugging
 
@@ -16,9 +17,6 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
-# The releases of JAX on which `one_kernel` has been checked, and pays. Mr.ASH's kernel gives the same answers on
-# 0.7.2 and 0.12.1, but is ten times as slow as its plain sweep on the first, and no faster on the second.
-ONE_KERNEL_VERSIONS = {(0, 10)}
 
 
 def _accepts(options: dict[str, Any]) -> bool:
@@ -41,18 +39,21 @@ def compiler_options(platform: str) -> dict[str, Any] | None:
     return {name: CPU_OPTIONS[name] for name in _known_options()} if platform == "cpu" else None
 
 
-def has_kernels() -> bool:
-    """Whether this JAX is one on which `one_kernel` has been checked. XLA's mark is no stable interface."""
-    return jax.__version_info__[:2] in ONE_KERNEL_VERSIONS
-
-
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have XLA compile a CPU loop of elementwise steps as one kernel, not as a kernel for every step.
 
     The loop must hold no product or reduction: XLA hands large ones to a library, which a kernel cannot call.
     XLA aborts if an input goes unused, as a constant one does: keep it from users' own `jit`.
-    XLA does this itself only for loops of under a kilobyte. Ask `has_kernels` first.
+    XLA's mark is no stable interface, so try a kernel in another process first, as Mr.ASH's `trial.py` does.
     """
-    from jax.experimental.scheduling_groups import xla_metadata_call
+    mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    try:
+        from jax.experimental.scheduling_groups import xla_metadata_call
+    except ImportError:  # before JAX 0.8
 
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[return-value]
+        def marked(*arguments: Any) -> Any:
+            with set_xla_metadata(**mark):
+                return jax.jit(function)(*arguments)
+
+        return marked
+    return xla_metadata_call(function, **mark)  # type: ignore[return-value]

@@ -8,7 +8,7 @@ from jaxem.base.devices import on_cpu
 from jaxem.em.runtime.compiling import compiled
 from jaxem.em.runtime.kernels import WIDTH
 from jaxem.em.runtime.plan import CACHE_BYTES, Only
-from jaxem.em.runtime.xla import has_kernels
+from jaxem.mrash.designs.cpu_kernel import trial
 from jaxem.mrash.designs.cpu_kernel.design import KernelDesign
 from jaxem.mrash.designs.dense import DenseDesign
 from jaxem.mrash.designs.padding import PaddedShape
@@ -17,15 +17,28 @@ from jaxem.mrash.designs.rows import RowDesign
 from jaxem.mrash.settings import Settings
 
 BY_COLUMN = ("coef", "posterior_sd", "pip", "lfsr", "estimates", "column_norms", "background_coef")
+# Lone fits of up to this many columns share one program, so that a loop over genes compiles once.
+LONE_COLUMNS = 2048
+# That holds while the padded X takes at most this many bytes, which the allocator reuses, and this share of the budget.
+LONE_BYTES = 2**25
+LONE_SHARE = 1 / 16
 
 
 def choose_design(n: int, p: int, settings: Settings) -> tuple[type[DenseDesign], PaddedShape]:
     """The fastest dense design for this device and method, and the shape that it pads X to."""
     sweeps = settings.method != "gradient"
-    for_kernel = sweeps and on_cpu() and has_kernels()
+    for_kernel = sweeps and on_cpu() and trial.is_usable()
     return KernelDesign if for_kernel else DenseDesign, PaddedShape.of(
         n, p, for_kernel=for_kernel, sweeps=sweeps
     )
+
+
+def shape_alone(kind: type[DenseDesign], shape: PaddedShape, dtype: np.dtype, budget: int) -> PaddedShape:
+    """The shape for a lone lane. The kernel never reads the blocks beyond the extent, so they cost next to nothing."""
+    size = shape.rows * LONE_COLUMNS * dtype.itemsize
+    if kind is not KernelDesign or size > min(LONE_BYTES, LONE_SHARE * budget):
+        return shape
+    return shape._replace(columns=max(shape.columns, LONE_COLUMNS), clears_all=False)
 
 
 def padded_order(visits: np.ndarray | None, shape: PaddedShape) -> np.ndarray | None:

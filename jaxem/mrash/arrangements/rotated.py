@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxem.base.numerics import host_generator
+from jaxem.base.types import KeyLike
 from jaxem.em.result import Result
 from jaxem.em.runtime.sizes import pad
 from jaxem.errors import DataWarning, warn
@@ -42,7 +42,7 @@ class RotatedArrangement(Arrangement):
         sample: Sample,
         settings: Settings,
         budget: int,
-        key: PRNGKeyArray,
+        key: KeyLike,
         varied: Varied,
         summarised: Summarised | None,
         kinship: Kinship | None,

@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
+from jaxem.base.devices import on_cpu
+from jaxem.base.types import KeyLike
 from jaxem.em.result import Result
 from jaxem.em.runtime.memory import check_device
 from jaxem.em.runtime.sizes import capacity, pad
@@ -51,9 +52,10 @@ class RowArrangement(Arrangement):
         sample: Sample,
         settings: Settings,
         budget: int,
-        key: PRNGKeyArray,
+        key: KeyLike,
         varied: Varied,
         summarised: Summarised | None,
+        is_lone: bool = False,
     ) -> None:
         self.sample = sample
         self.settings = settings
@@ -75,19 +77,21 @@ class RowArrangement(Arrangement):
         self.column_means = np.zeros(self.p)
         X = sample.X
         weights = sample.weights
+        own_columns = settings._has_lasso_order or sample.has_own_designs
         if self._suits_gram():
             self._tall = Tall(covariates, X, sample.row_weights, self._centred)
             covariates, X = np.split(self._tall.factor.rows(len(self._tall.factor.norms)), [-self.p], axis=1)
             weights = None
         if sample.is_dense:
             kind, self._shape = dense.choose_design(len(covariates), self.p, settings)
+            if is_lone and not own_columns:
+                self._shape = dense.shape_alone(kind, self._shape, sample.dtype, budget)
             matrix = self._shape.as_columns(None) if sample.has_own_designs else self._share(X, budget)
         else:
             kind = RowDesign
             self._shape = PaddedShape.exactly(len(covariates), self.p)
             matrix = self._as_operator()
 
-        own_columns = settings._has_lasso_order or sample.has_own_designs
         own_design = self._reweighted or own_columns
         least = 1 if own_design or settings.method == "gradient" else SHARED_COVARIATES
         rows = self._shape.rows
@@ -104,7 +108,7 @@ class RowArrangement(Arrangement):
             order=dense.padded_order(settings._visits(self.p, key), self._shape),
             standardize=settings.standardize,
         )
-        self._shared = parts if own_design else dense.build_once(parts)
+        self._shared = parts if own_design or is_lone else dense.build_once(parts)
         self._width = dense.lanes_at_once(kind, self._shape, sample.dtype, own_columns)
 
     def _cast(self, values: np.ndarray | float) -> np.ndarray:
@@ -146,12 +150,12 @@ class RowArrangement(Arrangement):
             else:
                 self.column_means = self._tall.means
                 blocks.reshape(-1, shape.rows)[: self.p, : len(X)] = X.T
-            varies = any(block.any() for block in blocks)  # which stops at the first, as a rule
+            varies = any(block.any() for block in blocks[: shape.extent.blocks])  # as a rule, the first does
         if not varies:
             raise ValueError(
                 f"Every column of X is constant, or too small for {sample.dtype}: nothing is left to fit."
             )
-        return shape.as_columns(jax.device_put(blocks))
+        return shape.as_columns(blocks if on_cpu() else jax.device_put(blocks))
 
     def groups(self, n_repeats: int, vary: Vary | None) -> Iterator[Group]:
         def own(problems: np.ndarray) -> OwnRows:

@@ -22,7 +22,7 @@ Carry = TypeVar("Carry")
 
 
 class Extent(NamedTuple):
-    """How many blocks and rows are in use. The rest are zero."""
+    """How many blocks and rows are in use. Other rows are zero, and so is any other block that may be read."""
 
     blocks: Array | int
     rows: Array | int

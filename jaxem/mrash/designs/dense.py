@@ -52,7 +52,7 @@ class DenseDesign(RowDesign):
     @classmethod
     @full_precision
     def of(cls, matrix: Columns, rows: Rows, n_obs: Array, dof: Array, *, standardize: bool) -> Self:  # type: ignore[override]
-        norms, correlations, loadings = _correlate(matrix, rows)
+        norms, correlations, loadings = cls.correlate(matrix, rows)
         return cls(
             **by_norms(norms, n_obs, dof, standardize),
             background=None,
@@ -90,11 +90,31 @@ class DenseDesign(RowDesign):
             loadings=None,
         )
 
+    @staticmethod
+    def correlate(matrix: Columns, rows: Rows) -> tuple[Array, Array, Array | None]:
+        """The columns' lengths, and each block's correlations and loadings."""
+
+        def visit(_: None, block: Float[Array, "size n"]) -> tuple[None, tuple[Array, Array, Array | None]]:
+            projected = scaled = rows.scale(block)
+            loadings = None
+            if rows.basis is not None:
+                loadings = scaled @ rows.basis.T
+                projected = scaled - loadings @ rows.basis
+            gram = projected @ projected.T
+            squares = jnp.diagonal(gram)
+            norms = length_left(
+                squares, squares if loadings is None else squares + jnp.sum(loadings**2, axis=1)
+            )
+            return None, (norms, jnp.triu(gram * inverse(norms)[None] * inverse(norms)[:, None], 1), loadings)
+
+        _, (norms, correlations, loadings) = matrix.scan(visit, None, matrix.values)
+        return matrix.merge(norms), correlations, loadings
+
     def weighted(self, tau: Array) -> Self:
         assert self.background is not None
         design = super().weighted(tau)
         if self.correlations.ndim == 3:
-            return dataclasses.replace(design, correlations=_correlate(self.matrix, design.rows)[1])
+            return dataclasses.replace(design, correlations=self.correlate(self.matrix, design.rows)[1])
         return dataclasses.replace(design, tau_shares=self.background.shares(tau, CORRELATIONS_EVERY, CUBIC))
 
     def sweep(
@@ -156,24 +176,6 @@ class DenseDesign(RowDesign):
         shapes = traced.eval_shape(*(vector[:tile] for vector in vectors))
         n_tiles = jax.lax.div(extent.blocks * size + (tile - 1), np.int32(tile))
         return loop(n_tiles, fill, jax.tree.map(lambda _: jnp.zeros_like(self.w), shapes))
-
-
-def _correlate(matrix: Columns, rows: Rows) -> tuple[Array, Array, Array | None]:
-    """The columns' lengths, and each block's correlations and loadings."""
-
-    def visit(_: None, block: Float[Array, "size n"]) -> tuple[None, tuple[Array, Array, Array | None]]:
-        projected = scaled = rows.scale(block)
-        loadings = None
-        if rows.basis is not None:
-            loadings = scaled @ rows.basis.T
-            projected = scaled - loadings @ rows.basis
-        gram = projected @ projected.T
-        squares = jnp.diagonal(gram)
-        norms = length_left(squares, squares if loadings is None else squares + jnp.sum(loadings**2, axis=1))
-        return None, (norms, jnp.triu(gram * inverse(norms)[None] * inverse(norms)[:, None], 1), loadings)
-
-    _, (norms, correlations, loadings) = matrix.scan(visit, None, matrix.values)
-    return matrix.merge(norms), correlations, loadings
 
 
 def _tabulate(matrix: Columns, background: Background) -> Float[Array, "blocks size taus size"]:

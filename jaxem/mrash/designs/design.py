@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxem.mrash.background import Background
@@ -31,10 +33,12 @@ def root(squares: Array) -> Array:
 
 def positive_median(values: Float[Array, " p"]) -> Float[Array, ""]:
     """The median of the values above 0, or 1 if there are none."""
-    ordered = jnp.sort(values)
+    # Numbers from 0 up are in the order of their bits, and XLA sorts integers several times as fast.
+    positive = jax.lax.stop_gradient(jnp.where(values > 0, values, 0))
+    bits = jax.lax.bitcast_convert_type(positive, np.dtype(f"int{8 * values.dtype.itemsize}"))
     count = jnp.sum(values > 0)
-    first = len(values) - count
-    return jnp.where(count > 0, (ordered[first + (count - 1) // 2] + ordered[first + count // 2]) / 2, 1)
+    middle = jax.lax.sort(bits, is_stable=False)[len(values) - count + jnp.stack([count - 1, count]) // 2]
+    return jnp.where(count > 0, values[jnp.argmax(bits[None] == middle[:, None], axis=1)].mean(), 1)
 
 
 class Design(eqx.Module):

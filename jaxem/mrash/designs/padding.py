@@ -1,11 +1,14 @@
 """The capacities that a dense X is padded to, so that problems of many sizes share their programs."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxem.base.devices import on_cpu
+from jaxem.em.runtime.compiling import ALIGNMENT
 from jaxem.em.runtime.kernels import TERMS, WIDTH
 from jaxem.em.runtime.sizes import capacity
 from jaxem.mrash.designs.columns import TILE, Columns, Extent, largest_block
@@ -14,8 +17,6 @@ from jaxem.mrash.designs.columns import TILE, Columns, Extent, largest_block
 LARGE_CELLS = 2**24
 # Rungs in each doubling, for a size whose padding is worked through like the rest.
 RUNGS = 4
-# JAX takes over a host array without a copy if it starts on such a boundary.
-ALIGNMENT = 64
 
 
 class PaddedShape(NamedTuple):
@@ -25,6 +26,9 @@ class PaddedShape(NamedTuple):
     columns: int
     size: int
     extent: Extent
+    clears_all: bool = (
+        True  # or leaves the blocks beyond the extent unset, for a design that never reads them
+    )
 
     @classmethod
     def of(cls, n: int, p: int, *, for_kernel: bool, sweeps: bool) -> "PaddedShape":
@@ -49,17 +53,26 @@ class PaddedShape(NamedTuple):
 
     def empty(self, dtype: np.dtype, *leading: int) -> np.ndarray:
         """Zeros in the shape of the blocks."""
-        return aligned_zeros((*leading, self.columns // self.size, self.size, self.rows), dtype)
+        shape = *leading, self.columns // self.size, self.size, self.rows
+        if self.clears_all:
+            return aligned_zeros(shape, dtype)
+        blocks = _aligned(np.empty, shape, dtype)
+        blocks[..., : self.extent.blocks, :, :] = 0
+        return blocks
 
-    def as_columns(self, blocks: Array | None) -> Columns:
+    def as_columns(self, blocks: Array | np.ndarray | None) -> Columns:
         """X from its blocks. They are None where each lane brings its own."""
         return Columns(blocks, self.columns, extent=self.extent)  # type: ignore[arg-type]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that JAX can take over without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.zeros(size + ALIGNMENT, np.uint8)
+    return _aligned(np.zeros, shape, dtype)
+
+
+def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = allocate(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 

@@ -40,8 +40,7 @@ def examined(X: AnyMatrix) -> np.ndarray | None:
 
 def warn_of_coded_calls(table: Table) -> None:
     """Warn if columns of X hold calls or dosages from 0 to 2, and beside them only -1 or only 9."""
-    values = examined(table.values)
-    if values is None:
+    if not table.may_hold(*CODES) or (values := examined(table.values)) is None:
         return
     for code in CODES:
         is_code = values == code

@@ -15,6 +15,8 @@ NARROWEST_SLAB = 32
 MOST_CELLS = 2**20
 # NumPy copies columns that are shorter than its buffers into them, which doubles the time of a subtraction.
 BUFFER = 256
+# A column whose first value is further than this share from its mean loses too few digits to matter in one pass.
+PLAINLY_VARIES = 1e-3
 
 
 def fill_gaps(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -61,6 +63,15 @@ def column_means(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def fill_blocks(X: np.ndarray, weights: np.ndarray, intercept: bool, blocks: np.ndarray) -> np.ndarray:
     """Write the columns of X into `blocks`, centred if there is an intercept. Returns their means."""
     padded = blocks.reshape(-1, blocks.shape[-1]).T[: len(X)]
+    if intercept and X.dtype == blocks.dtype == np.float64 and X.size <= MOST_CELLS:
+        means = weights @ X / weights.sum()
+        with np.errstate(invalid="ignore"):
+            np.setbufsize(BUFFER)
+            np.subtract(X.T, means[:, None], out=padded.T[: len(means)])
+        doubtful = np.flatnonzero(~(np.abs(X[weights.argmax()] - means) > PLAINLY_VARIES * np.abs(means)))
+        if doubtful.size:  # constant, with a large mean, or with gaps
+            padded[:, doubtful], means[doubtful] = _centre(X[:, doubtful], weights)
+        return means
     means = np.empty(X.shape[1])
     for columns, slab in _slabs(X):
         if intercept and blocks.dtype == np.float64:

@@ -143,7 +143,7 @@ def check_sample(
         coding=coding,
     )
     check_range(responses, sample.dtype)
-    _check_spread(sample)
+    _check_spread(sample, predictors)
     if not sample.batched:
         _require_variation(sample, settings.intercept)
     return sample
@@ -162,11 +162,11 @@ def check_range(y: Table, dtype: np.dtype) -> None:
         )
 
 
-def _check_spread(sample: Sample) -> None:
+def _check_spread(sample: Sample, predictors: Table) -> None:
     """Refuse a column of X whose squares would overflow."""
     X = sample.X
     limit = float(np.finfo(sample.dtype).max) ** 0.5
-    if not isinstance(X, np.ndarray) or X.dtype.kind != "f":
+    if not isinstance(X, np.ndarray) or X.dtype.kind != "f" or not predictors.may_hold(-limit / 2, limit / 2):
         return
     if float(np.fmax.reduce(X, axis=None)) - float(np.fmin.reduce(X, axis=None)) > limit:
         halves = [end.reduce(X, axis=tuple(range(X.ndim - 1))) / 2 for end in (np.fmax, np.fmin)]

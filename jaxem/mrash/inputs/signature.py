@@ -3,8 +3,11 @@
 They do not depend on the order of the rows, on the data's dtype, or on whether rows are repeated or weighted.
 """
 
+import functools
+
 import numpy as np
 
+from jaxem.em.runtime.sizes import capacity
 from jaxem.mrash.inputs.products import linear_predictor
 from jaxem.mrash.inputs.sample import Sample
 
@@ -15,17 +18,24 @@ SAME_CORRELATION = 1e-2
 # Means and sds stay within this share of the sd, and a few of float32's roundings of the mean.
 SAME_MOMENT = 1e-3
 ROUNDING = 1e-6
+# The mixtures' weights are found for at least this many columns, and kept for the next fit.
+FEWEST_WAVES = 2048
+
+
+@functools.lru_cache(4)
+def _waves(count: int, length: int) -> np.ndarray:
+    return np.cos(np.sqrt(np.arange(2, count + 2) + 0.5)[:, None] * np.arange(1, length + 1) ** 2)
 
 
 def _mixtures(count: int, scales: np.ndarray) -> np.ndarray:
-    waves = np.cos(np.sqrt(np.arange(2, count + 2) + 0.5)[:, None] * np.arange(1, len(scales) + 1) ** 2)
+    waves = _waves(count, capacity(len(scales), FEWEST_WAVES))[:, : len(scales)]
     return np.divide(waves, scales, out=np.zeros_like(waves), where=scales > 0)
 
 
 def _moments(Y: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each response, the mean, sd and correlation with it of itself and each column: (R, 3, 1 + m)."""
     shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    Y = np.nan_to_num(Y)
+    Y = np.where(np.isnan(Y), 0, Y)
     y_means = np.sum(shares * Y, axis=1, keepdims=True)
     origin = columns[shares.sum(axis=0).argmax()]
     Y = Y - y_means
@@ -42,7 +52,7 @@ def _moments(Y: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> np.ndar
 
 def sign(sample: Sample, norms: np.ndarray, fill: np.ndarray | None) -> np.ndarray:
     """The moments of y, of mixtures of X's columns, whose lengths are `norms`, and of one of the covariates."""
-    probes = _mixtures(PROBES, np.nan_to_num(np.atleast_2d(norms)).max(axis=0))
+    probes = _mixtures(PROBES, np.fmax.reduce(np.atleast_2d(norms), axis=0, initial=0))
     covariates = sample.covariates
     weights = sample.response_weights(slice(None))
     others = covariates @ _mixtures(1, np.ptp(covariates[sample.row_weights > 0], axis=0)).T

@@ -4,14 +4,27 @@ import jax
 from jaxtyping import Array
 
 from jaxem.em.runtime.kernels import lanes_last
-from jaxem.mrash.designs.cpu_kernel import sweep, weights
+from jaxem.mrash.designs.columns import Columns
+from jaxem.mrash.designs.cpu_kernel import products, sweep, weights
 from jaxem.mrash.designs.dense import DenseDesign
 from jaxem.mrash.designs.design import inverse
+from jaxem.mrash.designs.rows import Rows
 from jaxem.mrash.designs.rule import Form, Rule, Swept
 
 
 class KernelDesign(DenseDesign):
     """Its columns must know their extent, and only the engine's own programs may hold it: see `one_kernel`."""
+
+    @staticmethod
+    def correlate(matrix: Columns, rows: Rows) -> tuple[Array, Array, Array | None]:
+        if rows.root_weights is not None or rows.basis is not None:
+            return DenseDesign.correlate(matrix, rows)
+        norms, correlations = lanes_last(products.correlate)((matrix.values, matrix.extent), None)
+        return matrix.merge(norms), correlations, None
+
+    def times(self, coef: Array) -> Array:
+        matrix = self.matrix
+        return lanes_last(products.times)((matrix.values, matrix.extent), matrix.split(coef).ravel())
 
     def sweep(
         self,
@@ -45,5 +58,5 @@ class KernelDesign(DenseDesign):
 
     def update_mixing(self, likelihoods: Array, mixing: Array, n_longer: int) -> tuple[Array, Array]:
         assert self.matrix.extent is not None
-        kernel = lanes_last(weights.update_mixing, n_longer, self.matrix.values.shape[1])
+        kernel = lanes_last(weights.update_mixing, n_longer)
         return kernel(self.matrix.extent.blocks, (self._shares(), likelihoods, mixing))

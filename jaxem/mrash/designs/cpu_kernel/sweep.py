@@ -1,8 +1,4 @@
-"""The sweep as one CPU kernel, whose loops stop at the true numbers of rows and columns.
-
-XLA's own products need fixed shapes and a copy of each block. Here they are sums over a few rows or columns at a
-time, which stay in registers. Vectors run along the lanes, and for a lone lane along its rows.
-"""
+"""The sweep as one CPU kernel, which takes a block of columns at a time."""
 
 from typing import NamedTuple
 
@@ -13,11 +9,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxem.em.runtime import elementary
 from jaxem.em.runtime.kernels import (
-    TERMS,
-    WIDTH,
     Row,
     add_up,
-    chain,
     count_lanes,
     for_all,
     loop,
@@ -25,7 +18,8 @@ from jaxem.em.runtime.kernels import (
     row,
     take,
 )
-from jaxem.mrash.designs.columns import TILE, Extent
+from jaxem.mrash.designs.columns import Extent
+from jaxem.mrash.designs.cpu_kernel.products import Moves, Products
 from jaxem.mrash.designs.rule import Arithmetic, Prepared, Rule
 
 
@@ -63,66 +57,6 @@ class Lane(NamedTuple):
     parameters: tuple[Array, ...]
 
 
-class _Moves(NamedTuple):
-    """The columns of a block that moved in any lane, and by how much. Along the lasso's path they are few."""
-
-    count: Array
-    columns: Array
-    steps: Float[Array, "size lanes"]
-
-    def note(self, column: Array, step: Array) -> "_Moves":
-        moved = add_up(jnp.abs(step)) != 0
-        columns = put(self.columns, self.count, column[None])
-        return _Moves(self.count + moved.astype(jnp.int32), columns, put(self.steps, self.count, step[None]))
-
-
-class _Products(NamedTuple):
-    """The products with a block. A vector of rows is (n, lanes), or (n / WIDTH, WIDTH) for a lone lane."""
-
-    X: Float[Array, "p groups depth"]
-    size: int
-    n_rows: Array | int
-
-    @property
-    def _tile(self) -> int:
-        return TILE // self.X.shape[2]
-
-    def _count(self, step: int) -> Array:
-        rows = step * self.X.shape[2]
-        return jax.lax.div(self.n_rows + (rows - 1), np.int32(rows))
-
-    def dot(self, first: Array, rows: Array) -> Float[Array, "size lanes"]:
-        def add(index: Array, sums: Array) -> Array:
-            x = take(self.X, [first, index * TERMS], self.size, TERMS)
-            some = take(rows, [index * TERMS], TERMS)
-            return chain(sums, *(x[:, i] * some[i][None] for i in range(TERMS)))
-
-        sums = loop(self._count(TERMS), add, jnp.zeros((self.size, rows.shape[1]), rows.dtype))
-        return sums if self.X.shape[2] == 1 else add_up(sums.T)[:, None]
-
-    def add(self, rows: Array, moves: _Moves) -> Array:
-        groups = jax.lax.div(moves.count + (TERMS - 1), np.int32(TERMS))
-
-        def add_tile(tile: Array, rows: Array) -> Array:
-            def add(group: Array, rows: Array) -> Array:
-                places = [group * TERMS + j for j in range(TERMS)]
-                top = tile * self._tile
-                x = (take(self.X, [row(moves.columns, j), top], 1, self._tile)[0] for j in places)
-                terms = (column * take(moves.steps, [j], 1) for column, j in zip(x, places, strict=True))
-                return put(rows, top, chain(take(rows, [top], self._tile), *terms))
-
-            return loop(groups, add, rows)
-
-        return loop(jnp.where(groups == 0, 0, self._count(self._tile)), add_tile, rows)
-
-    def weigh(self, into: Array, start: Array, weights: Array, change: Array) -> Array:
-        def fill(index: Array, into: Array) -> Array:
-            a, w, b = (take(part, [index * self._tile], self._tile) for part in (start, weights, change))
-            return put(into, index * self._tile, a + w * b)
-
-        return loop(self._count(self._tile), fill, into)
-
-
 def _prepare(rule: Rule, lane: Lane, first: Array | np.int32, size: int) -> Array:
     return jax.vmap(lambda value: rule.prepare(_ARITHMETIC, value, *lane.parameters))(
         take(lane.values, [first], size)
@@ -142,13 +76,14 @@ def _update_block(
     rule: Rule,
     table: Array | None,
     lane: Lane,
-    first: Array,
+    block: Array,
     products: Array,
     along: Array | None,
     outputs: PyTree,
-) -> tuple[_Moves, Array | None, PyTree]:
+) -> tuple[Moves, Array | None, PyTree]:
     """Update a block's effects in turn. `along` is the part of the changes so far that the covariates take."""
     size = len(products)
+    first = block * size
     loadings = lane.loadings
 
     def project(k: Array, products: Array) -> Array:
@@ -163,33 +98,42 @@ def _update_block(
         step = updated[0] - row(lane.effects, column)
         coef_step = (step * row(lane.to_unit, column))[None]
         along = None if loadings is None else along + row(loadings, column) * coef_step
-        outputs = jax.tree.map(lambda all_, one: put(all_, column, one[None]), outputs, (estimate, *updated))
+        *by_column, table_of_likelihoods = outputs
+        by_column = jax.tree.map(
+            lambda all_, one: put(all_, column, one[None]), by_column, [estimate, *updated[:-1]]
+        )
+        if table_of_likelihoods is not None:
+            corner = block, np.int32(0), j, np.int32(0)
+            table_of_likelihoods = jax.lax.dynamic_update_slice(
+                table_of_likelihoods, updated[-1][None, :, None], corner, allow_negative_indices=False
+            )
         z -= _correlations(table, lane, column) * step[None]
-        return z, moves.note(column, -coef_step[0]), along, outputs
+        return z, moves.note(column, -coef_step[0]), along, (*by_column, table_of_likelihoods)
 
     prepared = _prepare(rule, lane, first, size)
     if loadings is not None:
         products = loop(loadings.shape[1], project, products)
     z = take(lane.effects, [first], size) + take(lane.to_unit, [first], size) * products
-    no_moves = _Moves(jnp.int32(0), jnp.full(size, first), jnp.zeros_like(z))
+    no_moves = Moves(jnp.int32(0), jnp.full(size, first), jnp.zeros_like(z))
     return loop(size, update, (z, no_moves, along, outputs))[1:]
 
 
 def sweep(rule: Rule, shared: tuple[Array, Extent, Array | None], lane: Lane) -> tuple:
-    """The change in the residual, and then by column the estimates and all that the rule returns."""
+    """The change in the residual, and then by column the estimates and all that the rule returns.
+
+    The likelihoods are laid out as (blocks, K, size), so that a lone lane's sums over them run along a block.
+    """
     X, extent, table = shared
     count, size, n = X.shape
     lanes = count_lanes(lane)
-    depth = WIDTH if lanes == 1 else 1
-    products = _Products(X.reshape(count * size, n // depth, depth), size, extent.rows)
-    start = for_all(lane.residual, lanes).reshape(n // depth, -1)
-    weights = None if lane.weights is None else lane.weights.reshape(n // depth, -1)
+    products = Products.of(X, extent, lanes)
+    start = products.laid_out(for_all(lane.residual, lanes))
+    weights = None if lane.weights is None else products.laid_out(lane.weights)
 
     def visit(block: Array, carry: tuple) -> tuple:
         residual, change, along, outputs = carry
-        first = block * size
         moves, along, outputs = _update_block(
-            rule, table, lane, first, products.dot(first, residual), along, outputs
+            rule, table, lane, block, products.dot(block * size, residual), along, outputs
         )
         if weights is None:
             return products.add(residual, moves), None, along, outputs
@@ -201,8 +145,10 @@ def sweep(rule: Rule, shared: tuple[Array, Extent, Array | None], lane: Lane) ->
         prepared = Row(_prepare(rule, lane, np.int32(0), size), np.int32(0))
         return z, *rule(_ARITHMETIC, z, prepared, *lane.parameters)
 
-    outputs = jax.tree.map(
-        lambda part: jnp.zeros((count * size, *part.shape), X.dtype), jax.eval_shape(one_update)
+    *by_column, likelihoods = jax.eval_shape(one_update)
+    outputs = (
+        *jax.tree.map(lambda part: jnp.zeros((count * size, *part.shape), X.dtype), by_column),
+        None if likelihoods is None else jnp.zeros((count, len(likelihoods), size, lanes), X.dtype),
     )
     along = None if lane.loadings is None else jnp.zeros((lane.loadings.shape[1], lanes), X.dtype)
     carry = start, None if weights is None else jnp.zeros_like(start), along, outputs
