@@ -44,7 +44,7 @@ def fit_surveys(surveys: Sequence[Survey], **arguments: Any) -> Sequence[Fit]:
         fit_stacked(s, memory_budget=options.memory_budget, progress=options.progress) for s in surveys
     )
     folds = [Quadratics.of(species, max(counts), choices.bounds, options) for species in stacked]
-    found = search(folds, counts, inits, choices.n_starts, choices.key)
+    found = search(folds, counts, inits, choices.n_starts, choices.key, needs_runners_up=choices.exact)
     return [_finish(*fold, choices) for fold in zip(surveys, folds, found, strict=True)]
 
 

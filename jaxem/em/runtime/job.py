@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxem.base.types import AnyArray, PyTreeDef
 from jaxem.em.runtime.outline import is_array
@@ -21,6 +21,10 @@ class Job(eqx.Module):
     def begin(self, lane: PyTree) -> tuple[PyTree, PyTree]:
         """One lane's data and starting parameters, from its slice of the inputs."""
         raise NotImplementedError
+
+    def tolerance(self, data: PyTree, state: State, tol: Array) -> Array:
+        """The gain below which this lane may stop, given the run's `tol`."""
+        return tol
 
     def finish(self, data: PyTree, state: State) -> PyTree:
         """What one lane returns."""

@@ -57,7 +57,9 @@ def _begin_lane(job: Job, lane: PyTree, accelerate: bool) -> tuple[OwnData, step
 
 
 def _iterate_lane(job: Job, limits: Round, own: OwnData, state: step.State, accelerate: bool) -> step.State:
-    return step.iterate(as_model(job.model), own.join(job), state, limits.tol, limits.max_iter, accelerate)
+    data = own.join(job)
+    tol = job.tolerance(data, state, limits.tol)  # type: ignore[arg-type]
+    return step.iterate(as_model(job.model), data, state, tol, limits.max_iter, accelerate)
 
 
 @full_precision

@@ -134,6 +134,12 @@ def _type_word(aval: Hashable) -> str:
     return str(aval)
 
 
+def _is_own_kernel(equation: core.JaxprEqn) -> bool:
+    """Whether its rule for `vmap` is that of `kernels.lanes_last`, which runs the same kernel on all lanes."""
+    rule = getattr(equation.params.get("rule"), "rule", None)
+    return getattr(rule, "__module__", None) == "jaxem.em.runtime.kernels"
+
+
 def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
     numbers: dict[core.Var, int] = {}
 
@@ -156,5 +162,5 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
             context = equation.ctx
             yield repr(context)
         yield from atoms([*equation.invars, *equation.outvars])
-        yield from parts(sorted(equation.params.items()), name in _WITH_RULES)
+        yield from parts(sorted(equation.params.items()), name in _WITH_RULES or _is_own_kernel(equation))
     yield from atoms(jaxpr.outvars)

@@ -27,7 +27,7 @@ LONE_SHARE = 1 / 16
 def choose_design(n: int, p: int, settings: Settings) -> tuple[type[DenseDesign], PaddedShape]:
     """The fastest dense design for this device and method, and the shape that it pads X to."""
     sweeps = settings.method != "gradient"
-    for_kernel = sweeps and on_cpu() and trial.is_usable()
+    for_kernel = on_cpu() and trial.is_usable()
     return KernelDesign if for_kernel else DenseDesign, PaddedShape.of(
         n, p, for_kernel=for_kernel, sweeps=sweeps
     )

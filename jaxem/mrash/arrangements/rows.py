@@ -84,7 +84,7 @@ class RowArrangement(Arrangement):
             weights = None
         if sample.is_dense:
             kind, self._shape = dense.choose_design(len(covariates), self.p, settings)
-            if is_lone and not own_columns:
+            if is_lone and not own_columns and settings.method != "gradient":
                 self._shape = dense.shape_alone(kind, self._shape, sample.dtype, budget)
             matrix = self._shape.as_columns(None) if sample.has_own_designs else self._share(X, budget)
         else:

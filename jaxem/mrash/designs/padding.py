@@ -17,6 +17,8 @@ from jaxem.mrash.designs.columns import TILE, Columns, Extent, largest_block
 LARGE_CELLS = 2**24
 # Rungs in each doubling, for a size whose padding is worked through like the rest.
 RUNGS = 4
+# Beyond this many columns a batch's vectors outgrow a CPU's cache, and their padding slows even a sweep.
+MANY_COLUMNS = 2**14
 
 
 class PaddedShape(NamedTuple):
@@ -42,7 +44,9 @@ class PaddedShape(NamedTuple):
                 rows >= 8 * TILE
             ):  # columns that lie a power of two apart would compete for the same lines of cache
                 rows += TILE
-        columns = capacity(p, 4 * WIDTH, rungs=1 if sweeps else RUNGS, fine_from=fine_from)
+        columns = capacity(
+            p, 4 * WIDTH, rungs=1 if sweeps and p <= MANY_COLUMNS else RUNGS, fine_from=fine_from
+        )
         columns = _round_up(columns, TERMS * size if for_kernel else size)
         return cls(rows, columns, size, _extent(-(-p // size), n))
 

@@ -137,7 +137,7 @@ class RowDesign(Design):
         return jnp.sum(self.rows.project(y - fitted) ** 2)
 
     def products(self, y: Array, fitted: Array) -> Array:
-        return self.matrix.rmatvec(self.rows.scale(self.rows.project(y - fitted))) * inverse(self.norms)
+        return self.transposed(self.rows.scale(self.rows.project(y - fitted))) * inverse(self.norms)
 
     def fitted_squares(self, coef: Array, fitted: Array) -> Array:
         return jnp.sum(self.rows.project(fitted) ** 2)

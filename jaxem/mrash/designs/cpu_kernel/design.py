@@ -26,6 +26,10 @@ class KernelDesign(DenseDesign):
         matrix = self.matrix
         return lanes_last(products.times)((matrix.values, matrix.extent), matrix.split(coef).ravel())
 
+    def transposed(self, rows: Array) -> Array:
+        matrix = self.matrix
+        return matrix.merge(lanes_last(products.transposed)((matrix.values, matrix.extent), rows))
+
     def sweep(
         self,
         y: Array,

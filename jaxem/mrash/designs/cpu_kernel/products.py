@@ -100,6 +100,19 @@ def times(shared: tuple[Array, Extent], coef: Float[Array, "p lanes"]) -> Float[
     )
 
 
+def transposed(shared: tuple[Array, Extent], rows: Float[Array, "n lanes"]) -> Float[Array, "p lanes"]:
+    """Xᵀ times values of the rows, in the sweep's order."""
+    X, extent = shared
+    count, size, _ = X.shape
+    products = Products.of(X, extent, rows.shape[1])
+    laid_out = products.laid_out(rows)
+
+    def visit(block: Array, found: Array) -> Array:
+        return put(found, block * size, products.dot(block * size, laid_out))
+
+    return loop(extent.blocks, visit, jnp.zeros((count * size, rows.shape[1]), X.dtype))
+
+
 def correlate(shared: tuple[Array, Extent], _: None) -> tuple[Array, Array]:
     """The lengths of unweighted columns, and each one's correlations with the later ones of its block."""
     X, extent = shared

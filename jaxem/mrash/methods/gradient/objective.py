@@ -162,7 +162,8 @@ class Objective(eqx.Module):
 
         # The slope in the coefficients is Xᵀr / σ², so an operator need not be differentiable.
         likelihood, direct = jax.value_and_grad(log_likelihood)(point)
-        (through_coef,) = chain_rule((products * design.norms / sigma2, jnp.ones_like(rest)))
+        # Under `vmap`, a plain 1 would be shared by the lanes, and XLA would transpose their tables to meet it.
+        (through_coef,) = chain_rule((products * design.norms / sigma2, 1 + 0 * rest))
         effects = coef * design.norms
         return Evaluation(
             elbo=likelihood + rest,
@@ -197,9 +198,10 @@ class Objective(eqx.Module):
         size = len(self.grid)
         curvature = jnp.zeros((size + 1, size + 1), scores.dtype)
         if self.mixing is None:
-            slopes = 2 * (point.amplitudes / jnp.linalg.norm(point.amplitudes))[:, None] * shrunk.ratios
-            bend = 2 * jnp.abs((shrunk.ratios - 1) @ jnp.ones_like(scores))
-            curvature = curvature.at[:size, :size].set(slopes @ slopes.T + jnp.diag(bend))
+            slopes = 2 * point.amplitudes / jnp.linalg.norm(point.amplitudes)
+            outer = jnp.outer(slopes, slopes) * (shrunk.ratios @ shrunk.ratios.T)
+            bend = 2 * jnp.abs(shrunk.ratios @ (1 + 0 * scores) - len(scores))
+            curvature = curvature.at[:size, :size].set(outer + jnp.diag(bend))
         if self.learns_width:
             widening = (1 - shrunk.lost) * (scores[None] ** 2 * shrunk.lost - 1) / 2
             slope = jnp.sum(mixing[:, None] * shrunk.ratios * widening, axis=0)

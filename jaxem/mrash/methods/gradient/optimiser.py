@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Optimizer: TypeAlias = "optax.GradientTransformation | None"
 
 # Pairs of steps and gradient changes that L-BFGS remembers. Round coordinates leave little for more to learn.
-MEMORY = 8
+MEMORY = 5
 # A trial must gain this share of what its slope promises (Armijo's rule).
 SUFFICIENT_GAIN = 1e-4
 # A rejected step is cut to the peak of a parabola, but by a factor within these.

@@ -56,7 +56,7 @@ class Search(NamedTuple):
     ) -> tuple["Search", Bool[Array, ""], tuple[Point, Array]]:
         """The next state, whether the climb is broken off, and if so the point and grid to go to."""
         sigma = jnp.sqrt(at.sigma2)
-        index = jnp.arange(len(self.tried))
+        index = jnp.arange(len(self.tried), dtype=jnp.int32)
         removed = self.phase == REMOVED
         climbing = (self.phase == CLIMBING) | (self.phase == SWAPPED)
         correlations = jnp.abs(
@@ -65,7 +65,7 @@ class Search(NamedTuple):
         suitable = (correlations > WEAKEST) & (correlations < STRONGEST)
         appeal = jnp.where(suitable, at.estimates**2 - self.best.estimates**2, 0)
         swaps = removed & (appeal.max() > 0)
-        swapped = jnp.where(index == appeal.argmax(), at.estimates, at.compound.columns)
+        swapped = jnp.where(index == _argmax(appeal), at.estimates, at.compound.columns)
 
         ended = (climbing & levelled) | (removed & ~swaps & (at.elbo <= self.best.elbo))
         ended |= (self.phase == SWAPPED) & (at.elbo < self.best.elbo - HOPELESS)
@@ -73,19 +73,26 @@ class Search(NamedTuple):
         best = choose(ended & (at.elbo > self.best.elbo), here, self.best)
 
         sizes = jnp.where(self.tried, 0, jnp.abs(best.effects))
+        largest = _argmax(sizes)
         revives = self.n_moves == 0
         removes = ~revives & (self.n_moves <= n_swaps) & (sizes.max() > SMALLEST_EFFECT)
-        chosen = ended & removes & (index == sizes.argmax())
+        chosen = ended & removes & (index == largest)
         following = best.point._replace(columns=jnp.where(chosen, 0, best.point.columns))
         following = choose(revives, _revived(best), following)
 
         phase = jnp.where(swaps, SWAPPED, jnp.where(self.phase == FINAL, FINAL, CLIMBING))
         phase = jnp.where(ended, jnp.where(revives, CLIMBING, jnp.where(removes, REMOVED, FINAL)), phase)
-        column = jnp.where(ended, sizes.argmax().astype(jnp.int32), self.column)
+        column = jnp.where(ended, largest, self.column)
         n_moves = self.n_moves + ended.astype(jnp.int32)
         after = Search(phase.astype(jnp.int32), best, self.tried | chosen, column, n_moves)
         target = choose(swaps, (at.compound._replace(columns=swapped), grid), (following, best.grid))
         return after, swaps | ended, target
+
+
+def _argmax(values: Float[Array, " p"]) -> Int[Array, ""]:
+    """As two plain reductions. XLA's own compares pairs of a value and its place, one at a time."""
+    places = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.min(jnp.where(values == values.max(), places, len(values) - 1))
 
 
 def _revived(best: Optimum) -> Point:
