@@ -1,11 +1,12 @@
 """Run the quick tests at the ends of the declared versions, each in a new virtual environment.
 
 python .ci/versions.py lowest [pytest arguments]   # every lower bound of pyproject.toml, on this Python
-python .ci/versions.py newest [pytest arguments]   # the latest releases, on the newest Python installed
+python .ci/versions.py newest [pytest arguments]   # the latest releases, on the newest Python installed, or conda-forge's
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -14,6 +15,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 # Tools of the project's own, whose versions are no promise to users.
 TOOLS = ("test", "dev")
+# The newest JAX needs a newer Python than jaxem does.
+CONDA_PYTHON = "3.13"
 
 
 def lower_bounds() -> list[str]:
@@ -40,13 +43,25 @@ def newer_python() -> Path | None:
     return python if version > sys.version_info[:2] else None
 
 
+def conda_python() -> Path | None:
+    """conda-forge's Python, if micromamba is here to fetch it."""
+    if (micromamba := shutil.which("micromamba")) is None:
+        return None
+    prefix = ROOT / ".venv-python"
+    create = ["create", "--quiet", "--yes", "--prefix", prefix, "--override-channels", "-c", "conda-forge"]
+    subprocess.run([micromamba, *create, f"python={CONDA_PYTHON}"], check=True)
+    return prefix / "bin" / "python"
+
+
 def main() -> int:
     if len(sys.argv) < 2 or sys.argv[1] not in ("lowest", "newest"):
         sys.exit(__doc__)
     end, arguments = sys.argv[1], sys.argv[2:]
-    base, pins = (sys.executable, lower_bounds()) if end == "lowest" else (newer_python(), [])
+    base, pins = (
+        (sys.executable, lower_bounds()) if end == "lowest" else (newer_python() or conda_python(), [])
+    )
     if base is None:
-        print("No newer Python is installed, so the newest versions are not tested.")
+        print("Neither a newer Python nor micromamba is installed, so the newest versions are not tested.")
         return 0
     environment = ROOT / f".venv-{end}"
     python = environment / "bin" / "python"

@@ -13,8 +13,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-# The README's fit at a344342, where each block settled by plain iteration.
-EARLIER = {"launches": 18_000, "stalls": 2_400}
+COUNTS = ("launches", "stalls")
+# The most that a job may have on one card.
+TARGETS = {
+    "Mr.ASH, the README's fit": {"launches": 4000, "stalls": 100},
+    "Mr.ASH, fit_many on 64 genes": {"stalls": 416},
+    "asSAM, 200 full replicates": {"stalls": 620},
+}
 BUDGET = 20 * 10**9
 
 
@@ -94,17 +99,17 @@ def measure(case: Case, count: int) -> None:
     needed = max([*ledger.needed, *(program.needed() for program in called)])
     total = ledger.busiest()
     planned = f"{max(ledger.planned) / 1e6:,.0f}" if ledger.planned else "-"
-    counts = " ".join(f"{total[name]:>9,.0f}" if case.runs else f"{'-':>9}" for name in EARLIER)
+    counts = " ".join(f"{total[name]:>9,.0f}" if case.runs else f"{'-':>9}" for name in COUNTS)
     uncounted = f"; {total['unseen']:,.0f} uncounted loops" if total["unseen"] else ""
     print(
         f"{case.name:<48}{count:>5}{max(ledger.widths, default='-'):>7}{planned:>9}{needed / 1e6:>9,.0f} {counts}  "
         f"{'within' if needed <= BUDGET else 'OVER'} the budget{uncounted}",
         flush=True,
     )
-    if count == 1 and case.name == "Mr.ASH, the README's fit":
-        for name, most in (("launches", 0.5), ("stalls", 0.25)):
-            judge(f"{name}, as a share of {EARLIER[name]:,}", total[name] / EARLIER[name], most=most)
-    if count == 1 and case.name == "Mr.ASH, 64 traits":
+    if count == 1:
+        for name, most in TARGETS.get(case.name, {}).items():
+            judge(name, total[name], most=most)
+    if count == 1 and hasattr(result, "elbo"):
         with jax.default_device(jax.devices()[0]):
             judge("mean ELBO, distance from the CPU's", abs(np.mean(result.elbo - job().elbo)), most=0.5)
 

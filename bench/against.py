@@ -1,6 +1,7 @@
 """Whole jobs beside an earlier release, in the same run: `python -m bench.against 6bc9d39 [job ...]`.
 
 The release is unpacked from git. It and this checkout take turns at each job, in new processes on the same cores.
+With `--python`, the release runs in that environment: `bench.against . --python old/bin/python` compares two JAXes.
 
 empty   a new process, imports included, with an empty store of programs
 stored  another new process, with the store that the first one filled
@@ -13,7 +14,6 @@ A ratio is this checkout's time over the release's, so below 1 is faster. The ex
 import argparse
 import compileall
 import contextlib
-import functools
 import subprocess
 import sys
 import tempfile
@@ -34,9 +34,17 @@ WARM_SECONDS = 3
 class JobFailed(Exception):
     """The job raised in one of the checkouts."""
 
-    def __init__(self, checkout: Path, message: str) -> None:
+    def __init__(self, checkout: "Checkout", message: str) -> None:
         super().__init__(message)
-        self.is_ours = checkout == harness.ROOT
+        self.is_ours = checkout == OURS
+
+
+class Checkout(NamedTuple):
+    folder: Path
+    python: str
+
+
+OURS = Checkout(harness.ROOT, sys.executable)
 
 
 class Side(NamedTuple):
@@ -61,11 +69,13 @@ def unpacked(release: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def take_turns(request: tuple[Any, ...], checkouts: list[Path], sides: list[Side], given: Any) -> None:
+def take_turns(request: tuple[Any, ...], checkouts: list[Checkout], sides: list[Side], given: Any) -> None:
     """Time one job at every stage in each checkout, and add the figures to `sides`."""
-    start = functools.partial(worker, [], cores=given.cores, x64=not given.float32)
 
-    def call(ask: Any, checkout: Path) -> dict[str, Any]:
+    def start(store: str, checkout: Checkout) -> Any:
+        return worker([], store, checkout.folder, given.cores, not given.float32, checkout.python)
+
+    def call(ask: Any, checkout: Checkout) -> dict[str, Any]:
         found = ask("job", *request)
         if "error" in found:
             raise JobFailed(checkout, found["error"])
@@ -102,7 +112,7 @@ def compare(name: str, job: Any, release: Path, given: Any) -> list[str]:
     try:
         for repeat in range(given.repeats):
             order = 1 if repeat % 2 == 0 else -1  # so that neither always goes first
-            take_turns(request, [release, harness.ROOT][::order], [old, new][::order], given)
+            take_turns(request, [Checkout(release, given.python), OURS][::order], [old, new][::order], given)
     except JobFailed as failure:
         print(f"{name:<27}failed in {'this checkout' if failure.is_ours else 'the release'}: {failure}")
         return [f"{name} (failed)"] if failure.is_ours else []
@@ -127,6 +137,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("release", help="a commit, or a folder that holds a checkout")
     parser.add_argument("jobs", nargs="*", metavar="job", help="those whose names begin so; by default, all")
+    parser.add_argument("--python", default=sys.executable, help="the one that runs the release")
     parser.add_argument("--list", action="store_true", help="name the jobs, and run none")
     parser.add_argument("--repeats", type=int, default=1, help="take the best of this many rounds")
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine")

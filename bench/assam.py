@@ -7,9 +7,10 @@ its 32 starts. assam's is one run of its EM stage, from species fits made before
 import functools
 
 from bench import harness, reef
+from bench.jobs.processes import judge
 
 N_ARCHETYPES = 14
-KEYS = range(3)
+KEYS = range(20)
 
 
 def main() -> None:
@@ -30,7 +31,7 @@ def main() -> None:
     )
     one = harness.timed(functools.partial(assam.fit, X, Y, N_ARCHETYPES, n_starts=1))
     print(f"jaxem  a whole fit of one start: {one.seconds:.3f} s ({one.cpu:.3f} s of CPU)")
-    print(f"jaxem  log-likelihood by key: {', '.join(f'{value:.2f}' for value in logliks)}")
+    print(f"jaxem  log-likelihood: mean {sum(logliks) / len(logliks):.3f}, least {min(logliks):.3f}")
 
     peer = reef.time_assam([N_ARCHETYPES])
     if peer is None:
@@ -47,6 +48,7 @@ def main() -> None:
         f"({row.first_cpu * n_starts / cpu:.0f} by CPU time); the best of {n_starts} is "
         f"{min(logliks) - row.loglik:.1f} to {max(logliks) - row.loglik:.1f} higher"
     )
+    judge("the default call: times as fast as assam", row.first_seconds / seconds, least=30)
     break_even = max(1, int((first.first - seconds) // (row.first_seconds - seconds)) + 1)
     print(f"with compilation, fits of {n_starts} starts beat assam's fits of one from fit {break_even} on")
 

@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 
 from bench import harness, regressions
+from bench.jobs.processes import judge
 from tests.mrash import textbook
 
 BATCH = 32
@@ -33,7 +34,7 @@ def fit_peer(X: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     return seconds, textbook.elbo(X, y, model.theta, model.prior.w, grid, model.residual_var)[0]
 
 
-def compare(name: str, X: np.ndarray, Y: np.ndarray) -> None:
+def compare(name: str, X: np.ndarray, Y: np.ndarray, target: float | None = None) -> None:
     from jaxem import mrash
 
     batch = harness.timed(lambda: mrash.fit(X, Y, method="gradient"), repeats=2)
@@ -41,6 +42,7 @@ def compare(name: str, X: np.ndarray, Y: np.ndarray) -> None:
     alone = harness.timed(lambda: [mrash.fit(X, y, method="gradient").elbo for y in few], repeats=2)
     gap = batch.value.elbo - mrash.fit(X, Y).elbo
     print(f"\n{name}: n = {X.shape[0]}, p = {X.shape[1]}, {batch.value.n_iter.mean():.0f} evaluations a fit")
+    print(f"  mean ELBO {batch.value.elbo.mean():.4f}")
     print(f"  ELBO over coordinate ascent's: {gap.mean():+.2f} on average, worst {gap.min():+.2f}")
     runs = {
         f"batch of {BATCH}": (batch, BATCH, batch.value.elbo),
@@ -59,6 +61,8 @@ def compare(name: str, X: np.ndarray, Y: np.ndarray) -> None:
         gain = np.asarray(ours)[:PEER_FITS] - elbo
         ratio = seconds.mean() * count / run.seconds
         print(f"  {label}: {ratio:.1f} times as fast; ELBO {gain.mean():+.2f}, worst {gain.min():+.2f}")
+        if target and count == BATCH:
+            judge("times as fast as gradvi", ratio, least=target)
 
 
 def trends() -> None:
@@ -83,7 +87,7 @@ def main() -> None:
     compare("independent", X, regressions.traits(X, sparse, rng))
     compare("dense", X, regressions.traits(X, [1000] * BATCH, rng))
     X, Y = regressions.genotypes()
-    compare("genotypes", X, Y[:, :BATCH])
+    compare("genotypes", X, Y[:, :BATCH], target=50)
     trends()
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from bench import harness, regressions
+from bench.jobs.processes import judge
 
 LANES = (1, 2, 4, 8, 16, 32, 64, 128, 256, 1024)
 # Rows, variants and lanes. Each of the others has ten times as much of one.
@@ -56,6 +57,7 @@ def fit_of_size(n: str, p: str, count: str) -> Callable[..., Any]:
     import jaxem
 
     warnings.simplefilter("ignore", jaxem.ConvergenceWarning)
+    warnings.simplefilter("ignore", jaxem.DataWarning)  # a fit that is stopped so early may leave no noise
     rng = np.random.default_rng(0)
     X = rng.normal(size=(int(n), int(p)))
     return functools.partial(jaxem.mrash.fit, X, regressions.traits(X, [20] * int(count), rng), tol=0)
@@ -142,12 +144,14 @@ def cores() -> None:
         turns = [[measure("time_lanes", count, cores)["seconds"] for cores in (1, 2)] for _ in range(3)]
         one, two = np.min(turns, axis=0)
         print(f"{count} lanes: {one:.3f} s on one core, {two:.3f} s on two, {one / two:.2f} times as fast")
+    judge("256 lanes: two cores against one", one / two, least=1.7)
 
 
 def sizes() -> None:
+    turns = [[measure("time_size", *size) for size in SIZES.values()] for _ in range(3)]
     rows = {
-        name: {"seconds": measure("time_size", *size), "bytes": measure("weigh_size", *size)}
-        for name, size in SIZES.items()
+        name: {"seconds": seconds, "bytes": measure("weigh_size", *size)}
+        for (name, size), seconds in zip(SIZES.items(), np.median(turns, axis=0), strict=True)
     }
     base = rows.pop("base")
     print(
@@ -156,6 +160,7 @@ def sizes() -> None:
     for name, row in rows.items():
         time, memory = (row[field] / base[field] for field in ("seconds", "bytes"))
         print(f"ten times the {name}: {time:.1f} times the time a sweep, {memory:.1f} times the memory")
+        judge(f"ten times the {name}: the time a sweep", time, most=11)
 
 
 def memory() -> None:

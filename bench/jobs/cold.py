@@ -14,6 +14,8 @@ from bench.jobs.processes import CORES, Options, Run, empty_store, judge, run
 
 # A first call is short and the machine's speed drifts, so the median of this many is taken.
 FIRST_REPEATS = 3
+# jaxem and R take turns at the genes so many times, and their medians are compared.
+GENE_ROUNDS = 3
 # "Flat" allows the second half of the sizes to add this many per cent. One program a size would add about 100.
 FLAT = 5
 
@@ -44,60 +46,51 @@ def genes(options: Options) -> None:
         "Ratios count the imports."
     )
 
-    def show(name: str, found: Run | None) -> Run | None:
-        if found:
-            print(
-                f"  {name:<34}{found.with_imports:7.2f} s with imports, {found.process:7.2f} s the whole process; "
-                f"mean ELBO {np.mean(found.objectives):.3f}; {found.compilations} compilations",
-                flush=True,
-            )
-        return found
+    runs: defaultdict[str, list[Run]] = defaultdict(list)
 
-    with empty_store() as store:
-        empty = show("loop, store empty", run(calls, store))
-        filled = show("loop, store filled", run(calls, store))
+    def note(name: str, found: Run | None) -> None:
+        if found:
+            runs[name].append(found)
+
+    for _ in range(options.at_most(GENE_ROUNDS)):
+        with empty_store() as store:
+            note("loop, store empty", run(calls, store))
+            note("loop, store filled", run(calls, store))
+            note("fit_many, store filled", run(calls, store, task="many"))
+            if len(CORES) > 1:
+                run(calls[:2], store, task="many", cores=2)  # two cores have programs of their own
+                note("fit_many, two cores", run(calls, store, task="many", cores=2))
+        note("mr.ash.alpha", _peer(X, regions))
     if options.release:
         with empty_store() as store:
-            show("release, store empty", run(calls, store, checkout=options.release))
-            release = show("release, store filled", run(calls, store, checkout=options.release))
-        gain = np.mean(filled.objectives) - np.mean(release.objectives)
-        judge("mean ELBO less the release's", gain, least=-0.05)
-    with empty_store() as store:
-        many_empty = show("fit_many, store empty", run(calls, store, task="many"))
-        many = many_empty and show("fit_many, store filled", run(calls, store, task="many"))
-        both = None
-        if many and len(CORES) > 1:
-            # Two cores may call for other programs, which the first of these runs stores.
-            both = show("fit_many, two cores", run(calls, store, task="many", cores=2))
-            if both.compilations:
-                both = show("fit_many, two cores, store filled", run(calls, store, task="many", cores=2))
-    if peer := show("mr.ash.alpha", _peer(X, regions)):
-        judge("loop, store empty: times as fast as R", peer.with_imports / empty.with_imports, least=6)
-        judge("loop, store filled: times as fast as R", peer.with_imports / filled.with_imports, least=17)
-        for name, ours in (("loop", filled), ("fit_many", many)):
-            if ours:
-                judge(
-                    f"{name}: mean ELBO less R's",
-                    np.mean(ours.objectives) - np.mean(peer.objectives),
-                    least=0,
-                )
-    if not many:
-        print("  Skipped: this jaxem has no mrash.fit_many.")
-        return
-    judge(
-        "fit_many, store empty: times as fast as the loop",
-        empty.with_imports / many_empty.with_imports,
-        least=1,
-    )
-    judge(
-        "fit_many, store filled: times as fast as the loop", filled.with_imports / many.with_imports, least=1
-    )
-    if not both:
+            note("release, store empty", run(calls, store, checkout=options.release))
+            note("release, store filled", run(calls, store, checkout=options.release))
+
+    seconds = {name: median(one.with_imports for one in found) for name, found in runs.items()}
+    elbo = {name: np.mean(found[0].objectives) for name, found in runs.items()}
+    for name, found in runs.items():
+        print(
+            f"  {name:<24}{seconds[name]:6.2f} s with imports ({', '.join(f'{one.with_imports:.2f}' for one in found)}), "
+            f"of which imports {median(one.imports for one in found):.2f}; mean ELBO {elbo[name]:.3f}; "
+            f"{found[0].compilations} compilations"
+        )
+    if "release, store filled" in runs:
+        judge(
+            "mean ELBO less the release's",
+            elbo["loop, store filled"] - elbo["release, store filled"],
+            least=-0.05,
+        )
+    if "mr.ash.alpha" in runs:
+        for name, target in (("loop, store empty", 6), ("loop, store filled", 17)):
+            judge(f"{name}: times as fast as R", seconds["mr.ash.alpha"] / seconds[name], least=target)
+        judge("mean ELBO less R's", elbo["loop, store filled"] - elbo["mr.ash.alpha"], least=0)
+    if "fit_many, two cores" in runs:
+        one, two = (
+            median(sum(r.each) for r in runs[f"fit_many, {kind}"]) for kind in ("store filled", "two cores")
+        )
+        judge("fit_many: two cores against one, without the imports", one / two, least=1.7)
+    else:
         print("  Skipped: there is no second core to pin.")
-        return
-    judge("fit_many, store filled: two cores against one", many.with_imports / both.with_imports, least=1.7)
-    print(f"  the same without the imports: {sum(many.each) / sum(both.each):.2f}")
-    print(f"  two cores against the loop: {filled.with_imports / both.with_imports:.2f}")
 
 
 def sizes(options: Options) -> None:

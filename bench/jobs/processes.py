@@ -65,7 +65,12 @@ def empty_store() -> tempfile.TemporaryDirectory[str]:
 
 @contextlib.contextmanager
 def worker(
-    modules: list[str], store: str, checkout: Path = harness.ROOT, cores: int = 1, x64: bool = True
+    modules: list[str],
+    store: str,
+    checkout: Path = harness.ROOT,
+    cores: int = 1,
+    x64: bool = True,
+    python: str = sys.executable,
 ) -> Iterator[tuple[Callable[..., Any], float]]:
     """A process that has imported these parts of jaxem. Gives a function to ask it, and the seconds of import."""
     environment = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
@@ -76,7 +81,7 @@ def worker(
         "JAX_ENABLE_X64": str(x64),
     }
     script = Path(__file__).with_name("worker.py")
-    command = [sys.executable, "-P", str(script), ",".join(map(str, CORES[-cores:])), *modules]
+    command = [python, "-P", str(script), ",".join(map(str, CORES[-cores:])), *modules]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as process:
 
         def answer() -> Any:

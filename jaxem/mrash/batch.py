@@ -1,10 +1,12 @@
 """Lanes of any design: each response's starts, replicates or folds, run together."""
 
+import dataclasses
 import functools
 
 import jax
 import numpy as np
 
+from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import as_key, check_key
 from jaxem.base.status import Status
 from jaxem.base.types import KeyLike
@@ -19,6 +21,7 @@ from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
 from jaxem.mrash.arrangements.rotated import RotatedArrangement
 from jaxem.mrash.arrangements.rows import RowArrangement, Summarised, Varied
 from jaxem.mrash.background import choose_run
+from jaxem.mrash.designs.columns import ACCELERATOR_BLOCK
 from jaxem.mrash.inputs.kinship import Kinship
 from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.job import Lane, Regressions, Start
@@ -116,6 +119,12 @@ class Batch:
             )
         return arrange(ends, n_repeats, arrangement.n_responses)
 
+    @property
+    def _may_be_hasty(self) -> bool:
+        """Whether to spare an accelerator the tests of each block. With `tol=0` a fall would go unnoticed."""
+        has_many_blocks = not on_cpu() and self.arrangement.p > ACCELERATOR_BLOCK
+        return has_many_blocks and self.options.accelerate and self.arrangement.settings.tol > 0
+
     def _run(
         self, group: Group, start: Start | None, are_starts: bool, repeated: bool, options: RunOptions
     ) -> Result:
@@ -143,9 +152,17 @@ class Batch:
             detailed=are_starts,
         )
         inputs = Inputs(runs * len(group.problems), make)
-        ends = run_lanes(
-            job, inputs, options, width=group.width, keep_trace=are_starts, lengths=group.lengths
+        run = functools.partial(
+            run_lanes, options=options, width=group.width, keep_trace=are_starts, lengths=group.lengths
         )
+        if self._may_be_hasty:
+            ends = run(
+                dataclasses.replace(job, model=dataclasses.replace(self.model, _is_hasty=True)), inputs
+            )
+            if (failed := np.flatnonzero(np.isin(ends.status, (Status.DECREASED, Status.NON_FINITE)))).size:
+                ends = put(ends, failed, run(job, Inputs(len(failed), lambda lanes: make(failed[lanes]))))
+        else:
+            ends = run(job, inputs)
         if are_starts and settings.method != "gradient":
             self._rounding = max(self._rounding, _rounding(ends))
         ends = shift(ends, ends.params.pop("_baseline").astype(np.float64))

@@ -10,12 +10,14 @@ import pytest
 
 import jaxem
 from jaxem import assam, datasets, mrash
+from jaxem.assam.checking.draws import Sampler
 from jaxem.base import devices
-from jaxem.em.runtime import gathering, lanes, memory, plan
+from jaxem.em.runtime import cache, gathering, lanes, memory, plan
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.options import RunOptions
+from jaxem.glm import get_family
 from jaxem.mrash.arrangements import rows as arrangement
-from jaxem.mrash.designs import gram
+from jaxem.mrash.designs import gram, sweep
 from jaxem.mrash.inputs import resident
 from tests.mrash.textbook import simulate
 
@@ -125,6 +127,43 @@ def test_mrash_on_a_card_takes_the_steps_that_it_takes_on_a_cpu():
     np.testing.assert_allclose(fit.lfsr, expected.lfsr, atol=1e-9)
 
 
+def test_a_card_that_waits_for_no_block_to_settle_reaches_the_cpu_s_optimum():
+    X, traits, _ = datasets.genotypes()
+    expected = mrash.fit(X, traits)
+    with cards():
+        fit = mrash.fit(X, traits)
+    assert fit.converged.all() and np.abs(fit.trace[:, 0] - expected.trace[:, 0]).max() > 1e-9
+    np.testing.assert_allclose(fit.elbo, expected.elbo, atol=0.01)
+
+
+def test_a_lane_that_haste_sets_back_runs_again_with_exact_sweeps(monkeypatch):
+    X, traits, _ = datasets.genotypes()
+    expected = mrash.fit(X, traits)
+    monkeypatch.setattr(sweep, "HASTY_ROUNDS", 0)  # every column of a block moves at once, and overshoots
+    cache.clear()
+    with cards():
+        fit = mrash.fit(X, traits)
+    cache.clear()
+    assert fit.converged.all()
+    np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-8)
+
+
+def test_a_card_draws_the_surveys_that_a_cpu_draws_one_by_one():
+    rng = np.random.default_rng(0)
+    etas = [rng.normal(size=shape) for shape in [(70, 35), (300, 30), (0, 30), (5, 30)]]
+    family = get_family("bernoulli")
+    no_dispersion = np.zeros((0, 1, 1))
+    alone = [
+        Sampler(family)(np.random.default_rng(i), eta, no_dispersion, None) for i, eta in enumerate(etas)
+    ]
+    with cards():
+        generators = [np.random.default_rng(i) for i in range(len(etas))]
+        together = Sampler(family).surveys(generators, etas, no_dispersion, None)
+    for one, other in zip(alone, together, strict=True):
+        np.testing.assert_array_equal(one, other)
+    assert alone[1].mean() == pytest.approx(family.mean(etas[1]).mean(), rel=0.05)
+
+
 def test_a_card_fits_many_problems_as_lanes_of_one_batch(monkeypatch):
     X, y, _ = simulate()
     sizes = [(len(y) - 3 * i, X.shape[1] - i) for i in range(5)]
@@ -142,7 +181,7 @@ def test_a_card_fits_many_problems_as_lanes_of_one_batch(monkeypatch):
     fits = []
     with cards(), pytest.warns(jaxem.DataWarning, match="Problem [12]"), pytest.raises(OSError, match="ends"):
         fits.extend(mrash.fit_many(source()))
-    assert batches == [7]  # two are refused, and one has two traits
+    assert batches == [5, 2]  # two are refused, and the one with two traits has built its design already
     assert [fit.position for fit in fits if isinstance(fit, mrash.Failure)] == [1, 2]
     for problem, fit in zip(problems, fits, strict=True):
         if not isinstance(fit, mrash.Failure):

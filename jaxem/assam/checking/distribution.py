@@ -1,7 +1,7 @@
 """A fit's predictive distribution: its probabilities, and its density at the responses."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -81,17 +81,21 @@ def fill_missing(family: Family, Y: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(Y), family.placeholder, Y)
 
 
-def in_blocks(
-    function: Callable[..., Any], eta: np.ndarray, dispersion: np.ndarray, *others: Any
-) -> np.ndarray:
-    """Apply a function of single cells to arrays that broadcast to the shape of `eta`, (n, J)."""
+def cut_into_blocks(eta: np.ndarray, dispersion: np.ndarray, *others: Any) -> Iterator[list[Any]]:
+    """The cells of arrays that broadcast to the shape of `eta`, (n, J), a block at a time."""
     dtype = jax.dtypes.canonicalize_dtype(np.float64)
-    parts = []
     dispersion = np.broadcast_to(np.moveaxis(dispersion, 0, -1), (*eta.shape, len(dispersion)))
     arrays = [eta, dispersion, *(None if a is None else np.broadcast_to(a, eta.shape) for a in others)]
     for first in range(0, eta.size, BLOCK):
         cells = np.unravel_index(np.arange(first, min(first + BLOCK, eta.size)), eta.shape)
-        parts.append(function(*(None if a is None else a[cells].astype(dtype) for a in arrays)))
+        yield [None if a is None else a[cells].astype(dtype) for a in arrays]
+
+
+def in_blocks(
+    function: Callable[..., Any], eta: np.ndarray, dispersion: np.ndarray, *others: Any
+) -> np.ndarray:
+    """Apply a function of single cells to arrays that broadcast to the shape of `eta`, (n, J)."""
+    parts = [function(*cells) for cells in cut_into_blocks(eta, dispersion, *others)]
     if not parts:
         return np.zeros(eta.shape)
     return np.concatenate(parts, dtype=np.float64).reshape(*eta.shape, *parts[0].shape[1:])

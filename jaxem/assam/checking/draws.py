@@ -1,21 +1,30 @@
 """Surveys drawn from a fit."""
 
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxem.assam.checking.distribution import BLOCK, in_blocks
+from jaxem.assam.checking.distribution import BLOCK, cut_into_blocks
 from jaxem.assam.checking.prediction import Mixture
 from jaxem.assam.survey.design import NewSites
-from jaxem.base.numerics import host_generator
+from jaxem.base.devices import on_cpu
+from jaxem.base.numerics import THREEFRY, host_generator
 from jaxem.base.types import KeyLike
+from jaxem.em.result import stack
 from jaxem.em.runtime.memory import check_host
+from jaxem.em.runtime.programs import over_batch
+from jaxem.em.runtime.sizes import pad
 from jaxem.glm import Family
 from jaxem.glm.blocks import Blocks
 from jaxem.glm.special import Either, Trials
+
+# An accelerator draws so many blocks of cells a call, since the host waits at each round of a rejection sampler.
+ACCELERATOR_BLOCKS = 64
 
 
 def draw(mixture: Mixture, new: NewSites, key: KeyLike, n_draws: int) -> np.ndarray:
@@ -64,18 +73,47 @@ class Sampler:
     """Draws a family's responses for linear predictors of any shape."""
 
     def __init__(self, family: Family) -> None:
-        self._blocks = Blocks(_sample, family, BLOCK)
+        self._blocks = Blocks(_sample, family, 1 if on_cpu() else ACCELERATOR_BLOCKS)
         self._is_centred = family.link == "identity"
 
     def __call__(
         self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray, trials: Trials
     ) -> Any:
-        def sample(*cells: Any) -> np.ndarray:
-            return self._blocks(*cells, shared=[rng.integers(2**32, size=2, dtype=np.uint32)])
+        return self.surveys([rng], [eta], dispersion, trials)[0]
 
-        center = eta if self._is_centred else 0
-        return center + in_blocks(sample, eta - center, dispersion, trials)
+    def surveys(
+        self,
+        generators: Sequence[np.random.Generator],
+        etas: Sequence[np.ndarray],
+        dispersion: np.ndarray,
+        trials: Trials,
+    ) -> list[np.ndarray]:
+        """A survey for each generator. Each block's seed comes from its own survey's, whatever is drawn with it."""
+        centers = [eta if self._is_centred else 0 for eta in etas]
+        blocks = (
+            [rng.integers(2**32, size=2, dtype=np.uint32), *jax.tree.map(_filled, cells)]
+            for rng, eta, center in zip(generators, etas, centers, strict=True)
+            for cells in cut_into_blocks(eta - center, dispersion, trials)
+        )
+
+        def drawn() -> Iterator[np.ndarray]:
+            while some := list(itertools.islice(blocks, self._blocks.length)):
+                yield from self._blocks(*stack(some))
+
+        stream = drawn()
+        found = []
+        for eta, center in zip(etas, centers, strict=True):
+            cells = np.concatenate([np.zeros(0), *itertools.islice(stream, -(-eta.size // BLOCK))])
+            found.append(center + cells[: eta.size].reshape(eta.shape))
+        return found
 
 
-def _sample(family: Family, seed: Either, eta: Array, dispersion: Array, trials: Trials) -> Array:
-    return family.sample(jax.random.wrap_key_data(seed, impl="threefry2x32"), eta, dispersion.T, trials)
+def _filled(cells: np.ndarray) -> np.ndarray:
+    return pad(cells, BLOCK, fill="edge")
+
+
+def _sample(family: Family, seeds: Either, eta: Array, dispersion: Array, trials: Trials) -> Array:
+    def block(seed: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
+        return family.sample(jax.random.wrap_key_data(seed, impl=THREEFRY), eta, dispersion.T, trials)
+
+    return over_batch(block, len(seeds), seeds, eta, dispersion, trials)

@@ -102,8 +102,7 @@ def simulate(fit: Fit, sites: Sites, terms: Terms | None, generators: Sequence[n
     own = fit._own.astype(np.float64)
     slopes = fit._archetypes()[0]
     q = family.n_dispersion
-    sample = Sampler(family)
-    surveys = []
+    etas = []
     base = sites.predictor(own[:, q:], sites.effects)
     shared = slopes @ sites.X.T
     trials = None if sites.trials is None else sites.trials.T
@@ -114,6 +113,7 @@ def simulate(fit: Fit, sites: Sites, terms: Terms | None, generators: Sequence[n
             eta += (sd * rng.standard_normal(sd.shape)) @ terms.basis.T
         if sites.weights is not None:
             eta = np.where(sites.weights > 0, eta, 0)
-        surveys.append(sample(rng, eta.T, own[:, :q].T[:, None], trials).T)
+        etas.append(eta.T)
+    surveys = [Y.T for Y in Sampler(family).surveys(generators, etas, own[:, :q].T[:, None], trials)]
     repeated = take_species(sites, lambda rows: np.tile(rows, (len(surveys), 1)))
     return repeated._replace(Y=family.inside(np.concatenate(surveys, dtype=sites.Y.dtype)))

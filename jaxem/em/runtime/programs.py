@@ -176,7 +176,7 @@ class Signature:
         return Programs(first, dict(zip(plan.widths, middle, strict=True)), last, need)
 
 
-def _over_batch(function: Callable[..., Any], width: int, *batched: PyTree) -> PyTree:
+def over_batch(function: Callable[..., Any], width: int, *batched: PyTree) -> PyTree:
     """`vmap`, except that a single lane keeps its real branches and matrix-vector products."""
     if width > 1:
         return jax.vmap(function, axis_size=width)(*batched)
@@ -187,18 +187,18 @@ def _over_chunk(function: Callable[..., Any], plan: Plan, n_batches: Array, *bat
     """Apply a lane's function to the first `n_batches` batches of a chunk. The others cost nothing, and are 0."""
     width = plan.widths[0]
     if plan.chunk == width:
-        return _over_batch(function, width, *batched)
+        return over_batch(function, width, *batched)
 
     def batch(index: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * width, width), batched)
 
     def fill(index: Array, chunk: PyTree) -> PyTree:
         put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * width, axis=0)
-        return jax.tree.map(put, chunk, over_batch(over_batch.consts, *batch(index)))
+        return jax.tree.map(put, chunk, traced(traced.consts, *batch(index)))
 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((width, *leaf.shape[1:]), leaf.dtype), batched)
-    over_batch = Traced.of(functools.partial(_over_batch, function, width), *shapes)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((plan.chunk, *leaf.shape[1:]), leaf.dtype), over_batch.shapes)
+    traced = Traced.of(functools.partial(over_batch, function, width), *shapes)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((plan.chunk, *leaf.shape[1:]), leaf.dtype), traced.shapes)
     return jax.lax.fori_loop(0, n_batches, fill, empty)
 
 
@@ -227,7 +227,7 @@ def _advance(
 
     def body(carry: tuple[Array, step.State, Array]) -> tuple[Array, step.State, Array]:
         done, state, trace = carry
-        state = _over_batch(iterate, width, own, state)
+        state = over_batch(iterate, width, own, state)
         return done + 1, state, trace.at[done].set(state.objective)
 
     trace = jnp.zeros((LONGEST_ROUND, width), state.objective.dtype)

@@ -34,7 +34,7 @@ class PaddedShape(NamedTuple):
 
     @classmethod
     def of(cls, n: int, p: int, *, for_kernel: bool, sweeps: bool) -> "PaddedShape":
-        """A sweep skips empty blocks, and the CPU kernel empty rows too, so there a capacity can double at no cost."""
+        """A CPU's sweep skips empty blocks, and its kernel empty rows too, so there a capacity can double."""
         size = WIDTH if for_kernel else largest_block()
         fine_from = 0 if n * p > LARGE_CELLS else np.inf
         rows = capacity(n, TILE, rungs=RUNGS if on_cpu() and not for_kernel else 1, fine_from=fine_from)
@@ -44,9 +44,8 @@ class PaddedShape(NamedTuple):
                 rows >= 8 * TILE
             ):  # columns that lie a power of two apart would compete for the same lines of cache
                 rows += TILE
-        columns = capacity(
-            p, 4 * WIDTH, rungs=1 if sweeps and p <= MANY_COLUMNS else RUNGS, fine_from=fine_from
-        )
+        may_double = sweeps and p <= (MANY_COLUMNS if on_cpu() else RUNGS * size)
+        columns = capacity(p, 4 * WIDTH, rungs=1 if may_double else RUNGS, fine_from=fine_from)
         columns = _round_up(columns, TERMS * size if for_kernel else size)
         return cls(rows, columns, size, _extent(-(-p // size), n))
 
@@ -66,7 +65,8 @@ class PaddedShape(NamedTuple):
 
     def as_columns(self, blocks: Array | np.ndarray | None) -> Columns:
         """X from its blocks. They are None where each lane brings its own."""
-        return Columns(blocks, self.columns, extent=self.extent)  # type: ignore[arg-type]
+        # An accelerator would wait for the host at every block to learn whether it was the last.
+        return Columns(blocks, self.columns, extent=self.extent if on_cpu() else None)  # type: ignore[arg-type]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

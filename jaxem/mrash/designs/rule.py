@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxem.em.runtime.kernels import Row
 
 # How a block's columns are updated: one by one, all at once until they settle, or whichever suits the device.
-Form = Literal["auto", "sequential", "parallel"]
+ExactForm = Literal["auto", "sequential", "parallel"]
+# Or all at once for a fixed number of rounds, settled or not, so that an accelerator never waits for the host.
+Form = ExactForm | Literal["hasty"]
 # What a rule prepared for a column. `Arithmetic.read` makes it an array.
 Prepared = Array | Row
 Notes = TypeVar("Notes")

@@ -12,6 +12,8 @@ from jaxem.mrash.designs.rule import PLAIN, Form, Rule
 SETTLED = 8
 # It seldom settles in fewer rounds than this, and each test makes an accelerator wait for the host.
 UNTESTED = 2
+# The hasty form takes this many. The ELBO holds at any estimates, so the engine sees if they were too few.
+HASTY_ROUNDS = 3
 
 # The estimates z, the new effects, and the rule's notes and likelihoods.
 Updated = tuple[Array, Array, PyTree, Array | None]
@@ -31,6 +33,11 @@ def update_block(
     arguments = prepared, correlations, z, old, parameters
     sequential = functools.partial(_sequential, rule)
     parallel = functools.partial(_parallel, rule)
+    if form == "hasty":
+        estimates = functools.reduce(
+            lambda at, _: at + _newton_step(rule, at, *arguments), range(HASTY_ROUNDS), z
+        )
+        return estimates, *_update_all(rule, estimates, prepared, parameters)
     if form == "auto":
         return jax.lax.platform_dependent(*arguments, cpu=sequential, default=parallel)
     return (parallel if form == "parallel" else sequential)(*arguments)
@@ -49,6 +56,29 @@ def _sequential(
     return z, *updated
 
 
+def _update_all(rule: Rule, estimates: Array, prepared: Array, parameters: tuple[Array, ...]) -> PyTree:
+    return jax.vmap(lambda z, prepared: rule(PLAIN, z, prepared, *parameters))(estimates, prepared)
+
+
+def _newton_step(
+    rule: Rule,
+    estimates: Array,
+    prepared: Array,
+    correlations: Array,
+    z: Array,
+    old: Array,
+    parameters: tuple[Array, ...],
+) -> Array:
+    """Towards the estimates that the sequential form would meet."""
+    new, slopes = jax.jvp(
+        lambda at: _update_all(rule, at, prepared, parameters)[0], [estimates], [jnp.ones_like(z)]
+    )
+    gap = z - (new - old) @ correlations - estimates
+    # With slopes of at most 1 the step is at most twice the gap, however correlated the columns.
+    coupling = jnp.minimum(slopes, 1)[:, None] * correlations
+    return jax.lax.linalg.triangular_solve(coupling, gap[None], unit_diagonal=True)[0]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _parallel(
     rule: Rule, prepared: Array, correlations: Array, z: Array, old: Array, parameters: tuple[Array, ...]
@@ -56,23 +86,16 @@ def _parallel(
     """The same result, by Newton's method on a triangular system. Round k makes the first k effects exact."""
     scale = jnp.max(jnp.abs(z) + jnp.abs(old))
 
-    def update_all(estimates: Array) -> PyTree:
-        return jax.vmap(lambda z, prepared: rule(PLAIN, z, prepared, *parameters))(estimates, prepared)
-
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, estimates, _ = carry
-        new, slopes = jax.jvp(lambda z: update_all(z)[0], [estimates], [jnp.ones_like(z)])
-        gap = z - (new - old) @ correlations - estimates
-        # With slopes of at most 1 the step is at most twice the gap, however correlated the columns.
-        coupling = jnp.minimum(slopes, 1)[:, None] * correlations
-        step = jax.lax.linalg.triangular_solve(coupling, gap[None], unit_diagonal=True)[0]
+        step = _newton_step(rule, estimates, prepared, correlations, z, old, parameters)
         return rounds + 1, estimates + step, jnp.max(jnp.abs(step)) > SETTLED * jnp.finfo(z.dtype).eps * scale
 
     carry = jax.lax.fori_loop(
         0, UNTESTED, lambda _, carry: refine(carry), (jnp.int32(0), z, jnp.asarray(True))
     )
     estimates = jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < len(z)), refine, carry)[1]
-    return estimates, *update_all(estimates)
+    return estimates, *_update_all(rule, estimates, prepared, parameters)
 
 
 @_parallel.defjvp

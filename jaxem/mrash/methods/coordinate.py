@@ -14,7 +14,7 @@ from jaxem.mrash import model
 from jaxem.mrash import prior as priors
 from jaxem.mrash.background import Spread, profile
 from jaxem.mrash.designs.design import Data, inverse
-from jaxem.mrash.designs.rule import Form, Swept
+from jaxem.mrash.designs.rule import ExactForm, Form, Swept
 from jaxem.mrash.methods.lasso import Path, lasso_path
 from jaxem.mrash.methods.variational import REVIVAL, Outcome, Prior, Variational, first, fitted_start
 
@@ -83,14 +83,20 @@ class Model(Variational):
     kind: ClassVar[Kind] = Kind.LEAPING
 
     sigma2_rule: model.Sigma2Rule = eqx.field(static=True, default="package")
-    sweep: Form = eqx.field(static=True, default="auto")
+    sweep: ExactForm = eqx.field(static=True, default="auto")
     prior: Prior = eqx.field(static=True, default="ash")
     # A fit that will not leap sets this to 0, and is spared their cost.
     _longer_steps: int = eqx.field(static=True, default=LONGER_STEPS)
+    # Set only by a caller that will run a lane again if it fails.
+    _is_hasty: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         check_choice("sigma2_rule", self.sigma2_rule, ("package", "paper"))
         check_choice("sweep", self.sweep, ("auto", "sequential", "parallel"))
+
+    @property
+    def _form(self) -> Form:
+        return "hasty" if self._is_hasty else self.sweep
 
     @full_precision
     def start(
@@ -114,11 +120,11 @@ class Model(Variational):
     def init(self, data: Data, key: PRNGKeyArray | None = None, jitter: ArrayLike = 1) -> Params:
         """The end of a short lasso path. A key perturbs its penalties, so that restarts differ."""
         tau = self._first_tau(data, None)
-        path = lasso_path(data.at(tau), self.sweep, key, jitter)
+        path = lasso_path(data.at(tau), self._form, key, jitter)
         return self._assemble(data, path.coef, path.fitted, tau)
 
     def _lasso_path(self, data: Data) -> Path:
-        return lasso_path(data.at(self._first_tau(data, None)), self.sweep)
+        return lasso_path(data.at(self._first_tau(data, None)), self._form)
 
     def _assemble(
         self,
@@ -149,7 +155,7 @@ class Model(Variational):
         update = model.Update(with_variance=params.tau is not None or self._learns_width)
         effects = params.coef * design.norms
         swept = design.sweep(
-            data.y, effects, params.fitted, self.sweep, update, design.w, params.mixing, grid, sigma2
+            data.y, effects, params.fitted, self._form, update, design.w, params.mixing, grid, sigma2
         )
 
         z = swept.estimates

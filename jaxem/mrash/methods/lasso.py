@@ -44,19 +44,17 @@ def lasso_path(data: Data, form: Form, key: PRNGKeyArray | None = None, jitter: 
     shifts = noise(data, key, jitter)
     schedule = Schedule.of(data, COLUMN_JITTER * shifts[1:], END_JITTER * shifts[0])
     to_coef = inverse(design.norms)
+    nothing = data.nothing_fitted()
+    first = schedule.first(design.products(data.y, nothing))
 
     def descend(carry: tuple[Array, ...], progress: Array) -> tuple[tuple[Array, ...], None]:
-        effects, fitted, priority, first = carry
+        effects, fitted, priority = carry
         thresholds = schedule.thresholds(first, progress, data.residual_variance(effects * to_coef, fitted))
-        # The first sweep moves nothing, and only finds the first threshold.
-        thresholds = jnp.where(progress == 0, jnp.inf, thresholds)
         z, effects, fitted, _, _ = design.sweep(data.y, effects, fitted, form, _SoftThreshold(), thresholds)
         joins = (priority == 0) & ((effects != 0) | (progress == 1))
-        priority = jnp.where(joins, jnp.abs(z) * inverse(schedule.penalties), priority)
-        return (effects, fitted, priority, jnp.where(progress == 0, schedule.first(z), first)), None
+        return (effects, fitted, jnp.where(joins, jnp.abs(z) * inverse(schedule.penalties), priority)), None
 
     zeros = jnp.zeros_like(design.w)
-    start = zeros, data.nothing_fitted(), zeros, jnp.ones_like(schedule.last)
-    steps = jnp.arange(PATH_LENGTH + 1, dtype=data.dtype) / PATH_LENGTH
-    effects, fitted, priority, _ = jax.lax.scan(descend, start, steps)[0]
+    steps = jnp.arange(1, PATH_LENGTH + 1, dtype=data.dtype) / PATH_LENGTH
+    effects, fitted, priority = jax.lax.scan(descend, (zeros, nothing, zeros), steps)[0]
     return Path(effects * to_coef, fitted, priority)
