@@ -1,7 +1,7 @@
 """Run the quick tests at the ends of the declared versions, each in a new virtual environment.
 
 python .ci/versions.py lowest [pytest arguments]   # every lower bound of pyproject.toml, on this Python
-python .ci/versions.py newest [pytest arguments]   # the latest releases, on the newest Python installed, or conda-forge's
+python .ci/versions.py newest [pytest arguments]   # the latest releases, on the newest Python to be had
 """
 
 import os

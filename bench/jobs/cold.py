@@ -69,8 +69,9 @@ def genes(options: Options) -> None:
     seconds = {name: median(one.with_imports for one in found) for name, found in runs.items()}
     elbo = {name: np.mean(found[0].objectives) for name, found in runs.items()}
     for name, found in runs.items():
+        each = ", ".join(f"{one.with_imports:.2f}" for one in found)
         print(
-            f"  {name:<24}{seconds[name]:6.2f} s with imports ({', '.join(f'{one.with_imports:.2f}' for one in found)}), "
+            f"  {name:<24}{seconds[name]:6.2f} s with imports ({each}), "
             f"of which imports {median(one.imports for one in found):.2f}; mean ELBO {elbo[name]:.3f}; "
             f"{found[0].compilations} compilations"
         )

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxem.base.numerics import host_generator
 from jaxem.base.options import check_choice, check_count, check_runs
@@ -70,7 +69,7 @@ def _draws(weights: np.ndarray) -> int:
     return max(round(weights.sum()), np.count_nonzero(weights))
 
 
-def _pairs(sample: Sample, key: PRNGKeyArray) -> Vary:
+def _pairs(sample: Sample, key: KeyLike) -> Vary:
     weights = sample.row_weights
     draws = _draws(weights)
     shares = weights / weights.sum()
@@ -86,7 +85,7 @@ def _pairs(sample: Sample, key: PRNGKeyArray) -> Vary:
     return vary
 
 
-def _residuals(fit: Fit, sample: Sample, y_means: np.ndarray, fitted: np.ndarray, key: PRNGKeyArray) -> Vary:
+def _residuals(fit: Fit, sample: Sample, y_means: np.ndarray, fitted: np.ndarray, key: KeyLike) -> Vary:
     sigma2 = np.ravel(fit.sigma2)
 
     def replicate(b: int, r: int) -> tuple[np.ndarray, float]:

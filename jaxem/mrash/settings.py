@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -122,7 +123,8 @@ class Settings(Record):
         arrays = {name: np.asarray(value, dtype) for name, value in fixed.items() if value is not None}
         if self.method == "gradient":
             return GradientModel(**arrays, prior=self.prior, form=self.form, optimizer=optimizer)  # type: ignore[arg-type]
-        return (Model if arrays else _plain_model)(
+        make = cast(Callable[..., Model], Model if arrays else _plain_model)
+        return make(
             **arrays,
             sigma2_rule=self.sigma2_rule,  # type: ignore[arg-type]
             sweep="sequential" if on_cpu() else "parallel",

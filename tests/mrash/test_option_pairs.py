@@ -54,7 +54,8 @@ OF_ROWS = {
     "intercept": [False],
     "missing": ["skip"],
 }
-OPTIONS = {"fit": SHARED | OF_ROWS, "fit_z_scores": SHARED | {"panel_size": [3000], "R": [BLOCKS]}}
+OF_Z_SCORES = {"panel_size": [3000], "R": [BLOCKS], "drop_disagreeing": [False]}
+OPTIONS = {"fit": SHARED | OF_ROWS, "fit_z_scores": SHARED | OF_Z_SCORES}
 GRADIENT = ("method", 1)
 # The pairs that are refused, by their options' names and the places of their values, with the message.
 REFUSED = {

@@ -47,8 +47,8 @@ def abstract(array: Any) -> jax.ShapeDtypeStruct:
 
 @functools.lru_cache(_REMEMBERED)
 def _struct(shape: tuple[int, ...], dtype: DTypeLike, weak_type: bool, _x64: bool) -> jax.ShapeDtypeStruct:
-    dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
-    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
+    canonical = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(shape, canonical, weak_type=weak_type)
 
 
 def without_values(tree: PyTree) -> PyTree:

@@ -102,10 +102,10 @@ def _update_block(
         by_column = jax.tree.map(
             lambda all_, one: put(all_, column, one[None]), by_column, [estimate, *updated[:-1]]
         )
-        if table_of_likelihoods is not None:
+        if (likelihoods := updated[-1]) is not None:
             corner = block, np.int32(0), j, np.int32(0)
             table_of_likelihoods = jax.lax.dynamic_update_slice(
-                table_of_likelihoods, updated[-1][None, :, None], corner, allow_negative_indices=False
+                table_of_likelihoods, likelihoods[None, :, None], corner, allow_negative_indices=False
             )
         z -= _correlations(table, lane, column) * step[None]
         return z, moves.note(column, -coef_step[0]), along, (*by_column, table_of_likelihoods)
