@@ -55,12 +55,13 @@ class PaddedShape(NamedTuple):
         return cls(n, p, p, _extent(1, n))
 
     def empty(self, dtype: np.dtype, *leading: int) -> np.ndarray:
-        """Zeros in the shape of the blocks."""
+        """The blocks, ready for X to be written into them."""
         shape = *leading, self.columns // self.size, self.size, self.rows
         if self.clears_all:
             return aligned_zeros(shape, dtype)
         blocks = _aligned(np.empty, shape, dtype)
-        blocks[..., : self.extent.blocks, :, :] = 0
+        blocks[..., : self.extent.blocks, :, self.extent.rows :] = 0
+        blocks[..., self.extent.blocks - 1, :, :] = 0
         return blocks
 
     def as_columns(self, blocks: Array | np.ndarray | None) -> Columns:
