@@ -53,7 +53,7 @@ class Batch:
         self.options = options
         self.key = check_key(key)
         self.model = arrangement.settings.model(arrangement.sample.dtype, optimizer)
-        self._rounding = 0.0
+        self._rounding = 0.0  # the largest gain that the lanes' precision could hide from a converged run
 
     @classmethod
     def of_rows(
@@ -163,8 +163,10 @@ class Batch:
                 ends = put(ends, failed, run(job, Inputs(len(failed), lambda lanes: make(failed[lanes]))))
         else:
             ends = run(job, inputs)
+        sizes = np.maximum(np.abs(ends.objective), ends.params.pop("_term_size"))
         if are_starts and settings.method != "gradient":
-            self._rounding = max(self._rounding, _rounding(ends))
+            size = sizes[ends.status == Status.CONVERGED].max(initial=0)
+            self._rounding = max(self._rounding, float(np.finfo(sizes.dtype).eps * size))
         ends = shift(ends, ends.params.pop("_baseline").astype(np.float64))
         if settings.polygenic:
             chosen = choose_run(ends.objective.reshape(-1, 2), ends.status.reshape(-1, 2), settings._price)
@@ -179,12 +181,6 @@ class Batch:
         sigma2 = None if sigma2 is None else sigma2 / scales**2
         cast = functools.partial(np.asarray, dtype=self.arrangement.sample.dtype)
         return jax.tree.map(cast, Start(coef, mixing, sigma2, stretch))
-
-
-def _rounding(ends: Result) -> float:
-    """The largest gain that the lanes' own precision could hide from a run that converged."""
-    sizes = np.abs(ends.objective[ends.status == Status.CONVERGED])
-    return float(np.finfo(ends.params["coef"].dtype).eps * sizes.max(initial=0))
 
 
 def _in_units(ends: Result, scales: np.ndarray) -> Result:

@@ -95,4 +95,5 @@ class Regressions(Job):
     def finish(self, data: Data, state: State) -> dict[str, Array]:
         fields = report(self.model, data, state, self.textbook)
         fields |= {"n_obs": data.design.n_obs, "_dof": data.design.dof, "_baseline": data.baseline}
+        fields["_term_size"] = data.term_size
         return {name: value for name, value in fields.items() if self.detailed or name not in DETAILS}

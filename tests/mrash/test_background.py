@@ -27,7 +27,7 @@ def test_interpolated_squares_and_correlations_are_those_of_the_weighted_rows():
         gram = X.T @ np.linalg.solve(np.eye(len(X)) + tau * X @ X.T, X)
         weighted = design.weighted(tau)
         np.testing.assert_allclose(weighted.w, np.diag(gram), rtol=1e-6)
-        expected = dense._correlate(weighted.matrix, weighted.rows)[1]
+        expected = dense.DenseDesign.correlate(weighted.matrix, weighted.rows)[1]
         np.testing.assert_allclose(
             np.einsum("t,bjtk->bjk", weighted.tau_shares, design.correlations), expected, atol=5e-3
         )

@@ -51,9 +51,10 @@ def test_a_background_that_leaves_no_noise_is_warned_of_by_response():
     assert mrash.fit(G, Y, sigma2=0.1, **gblup).converged.all()
 
 
-def test_in_float32_the_gradient_method_reaches_an_optimum_that_rounding_hides_in_the_elbo():
+@pytest.mark.parametrize("seed", [0, 1, 2, 9, 24])  # in some, the large terms of the ELBO cancel
+def test_in_float32_the_gradient_method_reaches_an_optimum_that_rounding_hides_in_the_elbo(seed):
     n = 1_000_000
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     gram = n * 0.9999 ** ((np.arange(30) - np.arange(30)[:, None]) ** 2 / 0.02) + 10 * np.eye(30)
     coef = rng.normal(size=30)
     products = gram @ coef + np.linalg.cholesky(gram) @ rng.normal(size=30)
@@ -64,7 +65,7 @@ def test_in_float32_the_gradient_method_reaches_an_optimum_that_rounding_hides_i
         )
     curvature = gram + np.eye(30) / 4
     error = fit.coef - np.linalg.solve(curvature, products)
-    assert fit.converged and error @ curvature @ error / (2 * fit.sigma2) < 2
+    assert fit.converged and error @ curvature @ error / (2 * fit.sigma2) < 0.5
 
 
 HUGE = np.broadcast_to(np.float32(0.5), (4000, 4000))

@@ -217,6 +217,12 @@ class Data(eqx.Module):
         variance = jnp.where(self._has_baseline, self.leftover / dof, 1)
         return jnp.where(self._has_baseline, -dof * (jnp.log(2 * math.pi * variance) + 1) / 2, 0)
 
+    @property
+    def term_size(self) -> Float[Array, ""]:
+        """About ‖r‖² / 2σ², if the ELBO holds that. It is rounded as coarsely, even where its terms cancel."""
+        is_omitted = self.omits_constant | (self.omits_baseline & self._has_baseline)
+        return jnp.where(is_omitted, 0, self.design.dof / 2)
+
     def log_likelihood(self, misfit: Array, sigma2: Array) -> Float[Array, ""]:
         """log p(y | b, σ², τ), from the design's `misfit` at b."""
         deviance = misfit / sigma2

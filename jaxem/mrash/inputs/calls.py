@@ -40,7 +40,8 @@ def examined(X: AnyMatrix) -> np.ndarray | None:
 
 def warn_of_coded_calls(table: Table) -> None:
     """Warn if columns of X hold calls or dosages from 0 to 2, and beside them only -1 or only 9."""
-    if not table.may_hold(*CODES) or (values := examined(table.values)) is None:
+    values = examined(table.values)
+    if values is None or not table.may_hold(*CODES):
         return
     for code in CODES:
         is_code = values == code

@@ -186,7 +186,7 @@ class GradientModel(Variational):
     @full_precision
     def has_converged(self, data: Data, stats: Stats, params: Params, tol: Array) -> Bool[Array, ""]:
         """Whether no move is left to try, and the gradient promises less than `tol`."""
-        settled = params.climb.has_settled(stats.at, stats.gradient, unrounded(tol, stats.at.elbo))
+        settled = params.climb.has_settled(stats.at, stats.gradient, unrounded(tol, stats.at))
         weighted = self.objective(data, params.grid).weighted(params.point)
         settled &= (
             self._stretched(weighted, params.grid, stats.at.effects, stats.at.sigma2)[-1] == params.grid[-1]

@@ -39,6 +39,7 @@ class Evaluation(NamedTuple):
     """All that is known at one point."""
 
     elbo: Float[Array, ""]
+    size: Float[Array, ""]  # that of the ELBO or of its terms, which sets its rounding
     gradient: Point
     compound: Point  # the point itself, with z for its columns
     effects: Float[Array, " p"]
@@ -167,6 +168,7 @@ class Objective(eqx.Module):
         effects = coef * design.norms
         return Evaluation(
             elbo=likelihood + rest,
+            size=jnp.maximum(jnp.abs(likelihood + rest), data.term_size),
             gradient=jax.tree.map(jnp.add, direct, through_coef),
             compound=point._replace(columns=sigma * scores),
             effects=effects,

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Optimizer: TypeAlias = "optax.GradientTransformation | None"
 
 # Pairs of steps and gradient changes that L-BFGS remembers. Round coordinates leave little for more to learn.
-MEMORY = 5
+MEMORY = 8
 # A trial must gain this share of what its slope promises (Armijo's rule).
 SUFFICIENT_GAIN = 1e-4
 # A rejected step is cut to the peak of a parabola, but by a factor within these.
@@ -63,23 +63,23 @@ def _in_dtype(state: PyTree, dtype: jnp.dtype) -> PyTree:
     )
 
 
-def _noise(elbo: Array) -> Array:
-    return ROUNDINGS * jnp.finfo(elbo.dtype).eps * jnp.abs(elbo)
+def _noise(at: Evaluation) -> Array:
+    return ROUNDINGS * jnp.finfo(at.size.dtype).eps * at.size
 
 
-def _is_coarse(elbo: Array) -> Array:
-    return _noise(elbo) > REAL_GAIN
+def _is_coarse(at: Evaluation) -> Array:
+    return _noise(at) > REAL_GAIN
 
 
-def _resolution(elbo: Array) -> Array:
+def _resolution(at: Evaluation) -> Array:
     """The least gain that a line search can tell from none."""
-    return jnp.where(_is_coarse(elbo), PATIENCE * TOL, _noise(elbo))
+    return jnp.where(_is_coarse(at), PATIENCE * TOL, _noise(at))
 
 
-def unrounded(tol: Array, elbo: Array) -> Array:
+def unrounded(tol: Array, at: Evaluation) -> Array:
     """The engine raises `tol` to the ELBO's rounding. Where that is coarse, a slow climb would stop far short."""
-    rounding = _noise(elbo) / ROUNDINGS
-    return jnp.where(_is_coarse(elbo) & (tol <= rounding), TOL, tol)
+    rounding = _noise(at) / ROUNDINGS
+    return jnp.where(_is_coarse(at) & (tol <= rounding), TOL, tol)
 
 
 class LineSearch(NamedTuple):
@@ -119,11 +119,11 @@ class LineSearch(NamedTuple):
             return difference
         slopes = jax.tree.leaves(jax.tree.map(jnp.vdot, at.gradient, self.change))
         by_slopes = (self.promised + self.length * sum(slopes)) / 2
-        is_hidden = _is_coarse(at.elbo) & (jnp.abs(difference - by_slopes) <= _noise(at.elbo))
+        is_hidden = _is_coarse(at) & (jnp.abs(difference - by_slopes) <= _noise(at))
         return jnp.where(is_hidden, by_slopes, difference)
 
     def accepts(self, at: Evaluation) -> Bool[Array, ""]:
-        return self.gain(at) >= SUFFICIENT_GAIN * self.promised - _resolution(at.elbo)
+        return self.gain(at) >= SUFFICIENT_GAIN * self.promised - _resolution(at)
 
     def has_settled(self, at: Evaluation, gradient: Array, tol: ArrayLike) -> Bool[Array, ""]:
         """Whether both the last gain and the one that the gradient promises are below `tol`."""
@@ -144,7 +144,7 @@ class LineSearch(NamedTuple):
         is_accepted = self.accepts(at)
         after = choose(is_accepted, self._set_out(objective, point, at, gradient), shortened)
         gained = self.gained + jnp.where(is_accepted, gain, 0)
-        rose = gained > _resolution(at.elbo)
+        rose = gained > _resolution(at)
         after = after._replace(gained=jnp.where(rose, 0, gained), idle=jnp.where(rose, 0, self.idle + 1))
         return after, moved(after.anchor, after.change, after.length)
 
@@ -192,7 +192,7 @@ class Descent(NamedTuple):
 
     def has_settled(self, at: Evaluation, gradient: Array, tol: ArrayLike) -> Bool[Array, ""]:
         """Whether the gradient promises less than `tol`, at a point as high as any so far."""
-        return (gradient @ gradient / 2 < tol) & (at.elbo >= self.highest - tol - _noise(at.elbo))
+        return (gradient @ gradient / 2 < tol) & (at.elbo >= self.highest - tol - _noise(at))
 
     def step(
         self,
