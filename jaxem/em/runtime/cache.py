@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from jaxem.base import settings
 from jaxem.base.devices import on_cpu
 from jaxem.base.patches import Patch, find_patches
-from jaxem.em.runtime import store
+from jaxem.em.runtime import store, xla
 
 T = TypeVar("T")
 
@@ -28,7 +28,8 @@ def remember(key: tuple[Hashable, ...], build: Callable[[], T], *, stored: bool 
     """What `build` gave for this key, under JAX's present settings. A key that holds None is never reused."""
     if None in key:
         return build()
-    name = key, on_cpu(), os.environ.get("XLA_FLAGS"), *settings.current(settings.OF_PROGRAMS).values()
+    compiler = on_cpu(), os.environ.get("XLA_FLAGS"), *xla.CPU_OPTIONS.items()
+    name = key, compiler, *settings.current(settings.OF_PROGRAMS).values()
     with _lock:
         if (value := _kept.get(name)) is not None:
             _kept.move_to_end(name)

@@ -47,8 +47,9 @@ class Target(NamedTuple):
     devices: tuple[Device, ...]
 
     def __repr__(self) -> str:
-        devices = [(device.id, device.device_kind, device.client.platform_version) for device in self.devices]
-        return str([devices, xla.CPU_OPTIONS])
+        return str(
+            [(device.id, device.device_kind, device.client.platform_version) for device in self.devices]
+        )
 
     def sharding(self, *axes: str) -> Any:
         """An array on every device, or with the axis `"lanes"` split among them."""
