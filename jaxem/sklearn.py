@@ -154,6 +154,8 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         result_: The `mrash.Fit`, with `pip`, `lfsr`, `interval()` and the rest.
     """
 
+    prior_scale: ColumnLike | None = None  # for a pickled estimator that lacks it
+
     def __init__(
         self,
         *,
@@ -162,6 +164,7 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         polygenic: bool = False,
         intercept: bool = True,
         standardize: bool = False,
+        prior_scale: ColumnLike | None = None,
         grid: ColumnLike | None = None,
         mixing: ColumnLike | None = None,
         sigma2: Numbers | None = None,
@@ -177,6 +180,7 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         self.init = init
         self.intercept = intercept
         self.standardize = standardize
+        self.prior_scale = prior_scale
         self.grid = grid
         self.mixing = mixing
         self.sigma2 = sigma2

@@ -139,7 +139,7 @@ def cross_validate(
     sample = check_sample(X, y, covariates, sample_weight, settings, run.budget)
     codes, labels = read_folds(folds, sample.row_weights, key, y=y)
     _warn_lone_levels(sample, codes)
-    settings = settings._for_responses(options.get("sigma2"), sample.names.responses)._with_kinship(kinship)
+    settings = settings._matched(options, sample.names, sample.X.shape[-1])._with_kinship(kinship)
     related = read_kinship(kinship, X, y, len(codes), run.budget)
     batch = Batch.of_rows(sample, settings, run, key, optimizer, varied="weights", kinship=related)
     lanes = batch.solve(

@@ -43,6 +43,7 @@ def fit(
     sample_weight: ColumnLike | None = None,
     intercept: bool = True,
     standardize: bool = False,
+    prior_scale: ColumnLike | None = None,
     missing: str = "raise",
     grid: ColumnLike | None = None,
     mixing: ColumnLike | None = None,
@@ -83,6 +84,8 @@ def fit(
         sample_weight: How many observations each row stands for.
         intercept: Whether to fit one.
         standardize: Put the prior on the effects of columns scaled to sd 1. Results keep the user's scale.
+        prior_scale: A positive c_j for each column, which multiplies the prior sd of its effect and of any
+            polygenic background's. With the default grid only their ratios matter. A series is matched by name.
         missing: `"skip"` leaves a response's missing rows out of its own fit, and rows with a missing covariate
             out of all. A missing value of X, which in int8 is −127, gets its column's mean. By default they
             are an error.
@@ -135,7 +138,7 @@ def fit(
     # A background's decomposition is done on the host.
     predictors = X if polygenic or kinship is not None else keep_in_place(X)
     sample = check_sample(predictors, y, covariates, sample_weight, settings, options.budget)
-    settings = settings._for_responses(sigma2, sample.names.responses)._with_kinship(kinship)
+    settings = settings._matched(given, sample.names, sample.X.shape[-1])._with_kinship(kinship)
     related = read_kinship(kinship, X, y, sample.Y.shape[1], options.budget)
     is_lone = n_starts == len(sample.Y) == 1
     batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related, is_lone=is_lone)

@@ -21,7 +21,7 @@ from jaxem.em.verdicts import rank_starts
 from jaxem.mrash.background import PRICE, choose_run
 from jaxem.mrash.designs import panel
 from jaxem.mrash.designs.design import Data, inverse
-from jaxem.mrash.designs.preparing import prepare
+from jaxem.mrash.designs.preparing import as_scale, prepare
 from jaxem.mrash.designs.statistics import TracedStatistics
 from jaxem.mrash.inputs.statistics import as_traced_statistics
 from jaxem.mrash.job import Start, report, set_out
@@ -122,6 +122,7 @@ def solve(
     n_starts: int = 1,
     key: KeyLike = 0,
     standardize: bool = False,
+    prior_scale: Float[ArrayLike, " p"] | None = None,
     tol: ArrayLike | None = None,
     max_iter: int | None = None,
 ) -> Solution | FullSolution:
@@ -145,7 +146,9 @@ def solve(
         Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
-    data = prepare(X, y, covariates=covariates, standardize=standardize, polygenic=polygenic)
+    data = prepare(
+        X, y, covariates=covariates, standardize=standardize, polygenic=polygenic, prior_scale=prior_scale
+    )
     return solve_rows(
         Solver.of(len(data.design.w), data.dtype, method, init, n_starts, key, tol, max_iter), data
     )
@@ -188,6 +191,7 @@ def solve_z_scores(
     method: str = "accelerated",
     init: str | ArrayLike = "lasso",
     polygenic: bool = False,
+    prior_scale: Float[ArrayLike, " p"] | None = None,
     n_starts: int = 1,
     key: KeyLike = 0,
     tol: ArrayLike | None = None,
@@ -216,16 +220,23 @@ def solve_z_scores(
     solver = Solver.of(
         len(z), z.dtype, method, init, n_starts, key, tol, max_iter, 1 if len(blocks) > 1 else None
     )
-    return _solve_blocks(solver, z, blocks, n, panel_size, check_flag("polygenic", polygenic))
+    scale = as_scale(prior_scale, len(z), z.dtype)
+    return _solve_blocks(solver, z, blocks, n, panel_size, check_flag("polygenic", polygenic), scale)
 
 
 @jitted
 @full_precision
 def _solve_blocks(
-    solver: Solver, z: Array, blocks: list[Array], n: Array, panel_size: Array | None, polygenic: bool
+    solver: Solver,
+    z: Array,
+    blocks: list[Array],
+    n: Array,
+    panel_size: Array | None,
+    polygenic: bool,
+    prior_scale: Array | None,
 ) -> FullSolution:
-    statistics = TracedStatistics.of(z, blocks, n, panel_size, polygenic)
-    solver = solver.starting_from(statistics.spread)
+    statistics = TracedStatistics.of(z, blocks, n, panel_size, polygenic, prior_scale)
+    solver = solver.starting_from(lambda coef: statistics.spread(coef) / statistics.multipliers)
 
     def fit(people: Array) -> dict[str, Array]:
         data = statistics.data(people)
@@ -250,6 +261,8 @@ def _solve_blocks(
     else:
         people = panel.effective_people(statistics.n, statistics.largest_shares(), panel_size)
         fields = take(jax.lax.scan(revise, people, length=1 + panel.REVISIONS)[1], -1)
+    for name in fields.keys() & {"coef", "posterior_sd", "background_coef"}:
+        fields[name] *= statistics.multipliers
     for name in fields.keys() & {"coef", "posterior_sd", "pip", "lfsr", "background_coef"}:
         fields[name] = fields[name][statistics.positions]
     return _full_solution(fields | {"intercept": jnp.zeros_like(fields["sigma2"])})

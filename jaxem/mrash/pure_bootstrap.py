@@ -12,7 +12,7 @@ from jaxem.em.resampling import Replicates, resample_rows
 from jaxem.em.runtime.compiling import jitted
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.designs.design import inverse, root
-from jaxem.mrash.designs.preparing import Preparation, as_arrays, prepare_columns
+from jaxem.mrash.designs.preparing import Preparation, as_arrays, as_scale, prepare_columns
 from jaxem.mrash.pure import Solver, solve_rows
 from jaxem.mrash.resampling import PAIRS_COLUMNS_PER_ROW
 from jaxem.mrash.solutions import FullSolution, Solution
@@ -31,6 +31,7 @@ def solve_bootstrap(
     covariates: Float[ArrayLike, "n c"] | None = None,
     n_starts: int = 1,
     standardize: bool = False,
+    prior_scale: Float[ArrayLike, " p"] | None = None,
     tol: ArrayLike | None = None,
     max_iter: int | None = None,
     memory_budget: float | str | None = None,
@@ -64,7 +65,8 @@ def solve_bootstrap(
             DataWarning,
         )
     options = {"intercept": True, "standardize": standardize, "polygenic": check_flag("polygenic", polygenic)}
-    fit, replicates = _bootstrap(solver, X, y, covariates, options, n_boot, resample, memory_budget)
+    scale = as_scale(prior_scale, p, X.dtype)
+    fit, replicates = _bootstrap(solver, X, y, covariates, scale, options, n_boot, resample, memory_budget)
     ends = replicates._asdict()
     objective, n_iter, status = (ends.pop(name) for name in ("elbo", "n_iter", "status"))
     return fit, Replicates(ends, objective, n_iter, status)
@@ -77,13 +79,14 @@ def _bootstrap(
     X: Array,
     y: Array,
     covariates: Array | None,
+    prior_scale: Array | None,
     options: dict[str, bool],
     n_boot: int,
     resample: str,
     memory_budget: float | str | None,
 ) -> tuple[Solution | FullSolution, Solution | FullSolution]:
     n = len(X)
-    preparation = prepare_columns(X, covariates, None, **options)
+    preparation = prepare_columns(X, covariates, None, prior_scale, **options)
     fit = solve_rows(solver, preparation.data(y))
     fitted = fit.predict(X, covariates=covariates) if isinstance(fit, FullSolution) else fit.predict(X)
     # A fit's own residuals are too small, most of all when p > n, so they are rescaled to its σ².
@@ -93,7 +96,9 @@ def _bootstrap(
     def replicate(number: Array) -> Solution | FullSolution:
         key = jax.random.fold_in(solver.key, number)
         if resample == "pairs":
-            data = prepare_columns(X, covariates, resample_rows(key, n, X.dtype), **options).data(y)
+            data = prepare_columns(
+                X, covariates, resample_rows(key, n, X.dtype), prior_scale, **options
+            ).data(y)
         else:
             drawn = fitted + residuals[jax.random.randint(key, (n,), 0, n, jnp.int32)]
             if options["polygenic"]:

@@ -103,15 +103,18 @@ class Fit(results.Fit):
 
     @property
     def prior_scale(self) -> np.ndarray:
-        """What multiplies the prior's sd in each column: 1, or with `standardize` one over the column's sd."""
+        """What multiplies the prior's sd in each column: the option of that name, over any `standardize`'s sd."""
         if self._prior_scale is not None:
             return self._prior_scale
+        given = np.ones_like(self.column_norms)
+        if self.settings.prior_scale is not None:
+            given *= self.settings.prior_scale
         if not self.settings.standardize:
-            return np.ones_like(self.column_norms)
+            return given
         lengths = np.sqrt(
             np.maximum(np.asarray(self.n_obs if self._dof is None else self._dof)[..., None] - 1, 1)
         )
-        return lengths / np.where(self.column_norms > 0, self.column_norms, lengths)
+        return given * lengths / np.where(self.column_norms > 0, self.column_norms, lengths)
 
     @property
     def _standing_out(self) -> np.ndarray:
@@ -251,7 +254,7 @@ class Fit(results.Fit):
         """The posterior mean of a coefficient whose least squares estimate is `z`.
 
         Args:
-            z: Estimates, of any shape. With `standardize` they are for a column of sd 1.
+            z: Estimates, of any shape. They are for a column whose `prior_scale` is 1.
             w: The column's sum of squares. The default is the median column's.
         """
         return self._curve(penalty.shrinkage, z, "z", w)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -13,10 +13,10 @@ from jaxem.base.options import check_choice, check_count, check_flag, check_nonn
 from jaxem.base.types import ColumnLike, KeyLike, Numbers
 from jaxem.em.runtime.options import RunOptions
 from jaxem.frontend.columns import check_grid, check_simplex
-from jaxem.frontend.results import Record, record
-from jaxem.frontend.tables import as_vector
+from jaxem.frontend.results import Record, added, record
+from jaxem.frontend.tables import as_vector, refuse
 from jaxem.mrash.background import PRICE
-from jaxem.mrash.inputs.names import labels_of, per_response
+from jaxem.mrash.inputs.names import Names, by_name, labels_of, per_response
 from jaxem.mrash.methods.coordinate import LONGER_STEPS, Model
 from jaxem.mrash.methods.gradient.model import GradientModel
 from jaxem.mrash.methods.gradient.optimiser import TOL as GRADIENT_TOL
@@ -29,6 +29,8 @@ DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL}
 DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000}
 # Fifty times the default grid, beyond which more variances change nothing that the data could tell.
 MOST_COMPONENTS = 1000
+# Within this factor of 1, a prior scale's square times a column's sum of squares stays within float32's range.
+SCALE_RANGE = 1e10
 
 # Making a model takes as long as a sweep of a small problem.
 _plain_model = functools.cache(Model)
@@ -52,6 +54,7 @@ class Settings(Record):
     tol: Any = None
     max_iter: Any = None
     polygenic: bool = False
+    prior_scale: np.ndarray | None = added()
 
     @property
     def n_components(self) -> int:
@@ -72,13 +75,19 @@ class Settings(Record):
         at_zero = self.grid is None or self.grid[0] == 0
         return self.mixing is not None and at_zero and not self.mixing[1:].any()
 
-    def _for_responses(self, sigma2: Numbers | None, names: tuple[str, ...] | None) -> "Settings":
-        """With the user's `sigma2` in the responses' order, if it has labels."""
-        if labels_of(sigma2) is None:
-            return self
-        return dataclasses.replace(
-            self, sigma2=check_variances(per_response(sigma2, names, "sigma2"), "sigma2")
-        )
+    def _matched(self, given: Mapping[str, Any], names: Names, p: int) -> "Settings":
+        """With the `given` options that have labels put in the order of the responses and of the p columns."""
+        changes = {}
+        if labels_of(sigma2 := given.get("sigma2")) is not None:
+            changes["sigma2"] = check_variances(per_response(sigma2, names.responses, "sigma2"), "sigma2")
+        if self.prior_scale is not None:
+            scale = by_name(self.prior_scale, labels_of(given["prior_scale"]), names.features, "prior_scale")
+            if len(scale) != p:
+                raise ValueError(
+                    f"prior_scale has {len(scale):,} values but there are {p:,} variants. Give one for each."
+                )
+            changes["prior_scale"] = scale
+        return dataclasses.replace(self, **changes) if changes else self
 
     def _with_kinship(self, kinship: object) -> "Settings":
         """A kinship implies a background."""
@@ -145,6 +154,7 @@ def check_settings(**options: Any) -> Settings:
         intercept=check_flag("intercept", given.intercept),
         standardize=check_flag("standardize", given.standardize),
         polygenic=check_flag("polygenic", given.polygenic),
+        prior_scale=None if given.prior_scale is None else _check_scale(given.prior_scale),
         order=_check_order(given.order),
         missing=check_choice("missing", given.missing, ("raise", "skip")),
         prior=check_choice("prior", given.prior, ("ash", "point_normal")),
@@ -186,6 +196,19 @@ def check_variances(sigma2: Numbers, name: str) -> np.ndarray:
     if values.min() <= 0:
         raise ValueError(f"{name} must be positive; got {values.min():g}.")
     return values
+
+
+def _check_scale(prior_scale: ColumnLike) -> np.ndarray:
+    table = as_vector(prior_scale, "prior_scale")
+    refuse(
+        table, table.values <= 0, "prior_scale must be positive, so drop a variant that can have no effect"
+    )
+    refuse(
+        table,
+        (table.values < 1 / SCALE_RANGE) | (table.values > SCALE_RANGE),
+        f"prior_scale must lie between {1 / SCALE_RANGE:g} and {SCALE_RANGE:g}",
+    )
+    return table.values.astype(np.float64)
 
 
 def _check_order(order: str | ColumnLike | None) -> str | np.ndarray:

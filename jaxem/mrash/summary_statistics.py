@@ -28,8 +28,8 @@ from jaxem.mrash.inputs.matrices import (
     check_room,
     variant_names,
 )
-from jaxem.mrash.inputs.names import by_name, labels_of, per_response
-from jaxem.mrash.inputs.sample import Names, Sample
+from jaxem.mrash.inputs.names import Names, by_name, labels_of, per_response
+from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.inputs.starts import Init
 from jaxem.mrash.inputs.statistics import (
     Statistics,
@@ -179,7 +179,7 @@ class _Call(NamedTuple):
 
     settings: Settings
     run: RunOptions
-    sigma2: Numbers | None
+    given: dict[str, Any]
     init: Init
     n_starts: int
     key: Any
@@ -209,11 +209,12 @@ def _read_options(
     settings = check_settings(**options)
     n_starts = check_runs("n_starts", n_starts)
     run = settings._run_options(progress, memory_budget)
-    return _Call(settings, run, options.get("sigma2"), init, n_starts, key, optimizer)
+    return _Call(settings, run, options, init, n_starts, key, optimizer)
 
 
 def _fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreeing: bool, call: _Call) -> Fit:
-    settings = call.settings._for_responses(call.sigma2, statistics.names.responses)
+    p = sum(len(block.z) for block in statistics.blocks)
+    settings = call.settings._matched(call.given, statistics.names, p)
     if len(statistics.blocks) > 1 and settings.sigma2 is None:
         if settings.sigma2_rule != "package":
             raise ValueError(
@@ -284,7 +285,7 @@ def _fit_factor(
         dtype=dtype,
         names=names,
     )
-    settings = call.settings._for_responses(call.sigma2, names.responses)
+    settings = call.settings._matched(call.given, names, p)
     batch = Batch.of_rows(
         sample,
         settings,

@@ -121,8 +121,8 @@ def prior(
 ) -> Axes:
     """The weight of each of the prior's normal components, by its sd. An sd of 0 is the point mass.
 
-    The scale is logarithmic, because a few large effects have little weight. With `standardize`, the sds are
-    for a column of sd 1.
+    The scale is logarithmic, because a few large effects have little weight. The sds are for a column whose
+    `prior_scale` is 1, which with `standardize` is one of sd 1.
 
     Args:
         fit: From `mrash.fit`, `mrash.trend_filter` or `ash.fit`.

@@ -32,6 +32,7 @@ SHARED = {
     "init": ["zero", TRUTH / 2],
     "polygenic": [True],
     "standardize": [True],
+    "prior_scale": [np.linspace(0.7, 1.4, P)],
     "grid": [[0, 1]],
     "mixing": [[0.9, 0.1]],
     "sigma2": [0.3],

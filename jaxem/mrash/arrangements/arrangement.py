@@ -47,6 +47,14 @@ class Group(NamedTuple):
     lengths: dict[str, int] | None = None
 
 
+def scale_back(fields: dict[str, np.ndarray], multipliers: np.ndarray) -> None:
+    """Change, in place, the estimates for columns that were multiplied by these into the user's columns'."""
+    for name in fields.keys() & {"coef", "posterior_sd", "estimates", "background_coef"}:
+        fields[name] *= multipliers
+    if "column_norms" in fields:
+        fields["column_norms"] /= np.where(multipliers > 0, multipliers, 1)
+
+
 class Arrangement(abc.ABC):
     """Checked input, ready to be handed to lanes.
 

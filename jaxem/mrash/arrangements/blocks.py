@@ -11,15 +11,16 @@ from jaxem.em.result import Result, shift
 from jaxem.em.runtime.memory import check_device
 from jaxem.em.verdicts import rank_starts
 from jaxem.errors import DataWarning, warn
-from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
+from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
 from jaxem.mrash.designs import panel
+from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.designs.parts import BlockParts, OwnBlocks
 from jaxem.mrash.designs.tiles import Layout
 from jaxem.mrash.inputs.blocks import Arranged, arrange, find_disagreeing, select, warn_left_out
 from jaxem.mrash.inputs.consistency import find_mismatch
 from jaxem.mrash.inputs.matrices import check_definite
 from jaxem.mrash.inputs.sample import Sample
-from jaxem.mrash.inputs.statistics import Statistics
+from jaxem.mrash.inputs.statistics import Block, Statistics
 from jaxem.mrash.settings import Settings
 
 BY_VARIANT = (
@@ -70,6 +71,9 @@ class BlockArrangement(Arrangement):
         self._layout = Layout.of(self._sizes.tolist())
         self.p = int(self._sizes.sum())
         self.column_means = np.zeros(self.p)
+        self._prior_scale = np.ones(self.p) if settings.prior_scale is None else settings.prior_scale
+        # A background's design has its columns multiplied by the prior scale. Any other is told of it.
+        self._multipliers = self._prior_scale if settings.polygenic else np.ones(self.p)
         count = blocks[0].z.shape[1]
         self.y_means = np.zeros(count)
         settings._check_sigma2(count, "z")
@@ -102,7 +106,7 @@ class BlockArrangement(Arrangement):
                 selected = select(block, factor, kept, responses)
                 if self._panel_size is None and (found := find_mismatch(*selected, len(self._blocks))):
                     mismatched[k] = found
-                part = arrange(*selected, kept, self._panel_size, self.settings.polygenic)
+                part = self._arrange(k, selected, kept)
                 self.sample.Y[responses, span] = part.r
                 self._rows[responses, span] = part.rows
                 if responses[0] == 0:
@@ -112,6 +116,10 @@ class BlockArrangement(Arrangement):
                 f"{first} The same holds for {len(others)} more of the blocks." if others else first,
                 DataWarning,
             )
+
+    def _arrange(self, k: int, selected: tuple[Block, Factor], kept: np.ndarray) -> Arranged:
+        scale = None if self.settings.prior_scale is None else self.settings.prior_scale[self._spans[k]]
+        return arrange(*selected, kept, self._panel_size, self.settings.polygenic, scale)
 
     def _place(self, part: Arranged, k: int, tiles: list[np.ndarray], eigenvalues: np.ndarray) -> None:
         tile, place = self._layout.locate(k, len(part.matrix))
@@ -128,7 +136,7 @@ class BlockArrangement(Arrangement):
         for k in np.flatnonzero(differs).tolist():
             variants = kept[self._spans[k]]
             selected = select(self._blocks[k], None, variants, responses)
-            part = arrange(*selected, variants, self._panel_size, self.settings.polygenic)
+            part = self._arrange(k, selected, variants)
             self._place(part, k, tiles, eigenvalues)
         return BlockParts(
             tiles=jax.device_put(tiles),
@@ -137,6 +145,9 @@ class BlockArrangement(Arrangement):
             else None,
             priority=self._priority,
             holds_sigma2=self.settings.sigma2 is not None,
+            prior_scale=None
+            if self.settings.prior_scale is None
+            else self._layout.spread(self._prior_scale, self.sample.dtype),
         )
 
     def groups(self, n_repeats: int, vary: Vary | None) -> Iterator[Group]:
@@ -177,7 +188,7 @@ class BlockArrangement(Arrangement):
         def own(places: np.ndarray) -> OwnBlocks:
             rows = owners[places]
             scales = self.scales[rows]
-            covariances = layout.spread(self.sample.Y[rows] / scales[:, None], dtype)
+            covariances = layout.spread(self.sample.Y[rows] * self._multipliers / scales[:, None], dtype)
             w = np.repeat(people[rows] - 1, self._sizes, axis=1)
             rotated = None
             if (
@@ -198,6 +209,7 @@ class BlockArrangement(Arrangement):
             fields = ends.params
             for name in fields.keys() & BY_VARIANT:
                 fields[name] = fields[name][:, layout.positions]
+            scale_back(fields, self._multipliers)
             fields["posterior_sd"][self.left_out[owners]] = 0
             variances = (
                 np.add.reduceat(fields.pop("block_variances"), self._firsts, axis=1)
@@ -214,10 +226,12 @@ class BlockArrangement(Arrangement):
             fields["n_obs"] = everyone
             fields["intercept"] = np.zeros(len(problems))
             if self.settings.standardize:  # the columns already are, whatever n their block is given
-                fields["_prior_scale"] = np.ones(fields["coef"].shape)
+                fields["_prior_scale"] = np.tile(self._prior_scale, (len(problems), 1))
             sigma2 = None if self.settings.sigma2 is None else self.scales[owners] ** 2
             change = panel.to_everyone(n[owners], everyone, dof, sigma2)
             # The batch's change of units counted only the people that the lane stood for.
             return shift(ends, change - (everyone - n[owners]) * np.log(self.scales[owners]))
 
-        return Group(problems, shared, own, lambda coef: layout.spread(coef, dtype), restore)
+        return Group(
+            problems, shared, own, lambda coef: layout.spread(coef / self._multipliers, dtype), restore
+        )

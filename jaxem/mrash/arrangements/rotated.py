@@ -11,7 +11,7 @@ from jaxem.em.result import Result
 from jaxem.em.runtime.sizes import pad
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.arrangements import dense
-from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
+from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
 from jaxem.mrash.arrangements.rotation import Predictors, Rotation
 from jaxem.mrash.arrangements.rows import Summarised, Varied
 from jaxem.mrash.designs.operators import is_operator, write_out
@@ -119,6 +119,7 @@ class RotatedArrangement(Arrangement):
             None if self._kinship is None else self._kinship.values,
             intercept=self._centred,
             standardize=settings.standardize,
+            prior_scale=settings.prior_scale,
             summary_n=self._summary_n,
             dtype=dtype,
             budget=self._budget,
@@ -195,13 +196,9 @@ class RotatedArrangement(Arrangement):
         """Undo the columns' scaling, and find the intercept and the covariates' effects."""
         fields = ends.params
         count = len(problems)
-        for name in fields.keys() & {"coef", "posterior_sd", "estimates", "background_coef"}:
-            fields[name] *= rotation.scales
-        if "column_norms" in fields:
-            scales = np.where(rotation.scales > 0, rotation.scales, 1)
-            fields["column_norms"] /= scales
-            if self.settings.standardize:
-                fields["_prior_scale"] = np.tile(scales, (count, 1))
+        scale_back(fields, rotation.scales)
+        if "column_norms" in fields and (self.settings.standardize or self.settings.prior_scale is not None):
+            fields["_prior_scale"] = np.tile(np.where(rotation.scales > 0, rotation.scales, 1), (count, 1))
         # With the background taken out, least squares is generalised.
         fixed = fixed_alone - fields["coef"] @ rotation.regress_columns()
         if self._kinship is not None:

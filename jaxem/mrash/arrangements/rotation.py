@@ -72,6 +72,7 @@ class Rotation:
         *,
         intercept: bool,
         standardize: bool,
+        prior_scale: np.ndarray | None,
         summary_n: float | None,
         dtype: np.dtype,
         budget: int,
@@ -97,6 +98,7 @@ class Rotation:
             self.dof = summary_n - 1
             intercept = True
         self._unit = np.sqrt(max(self.dof + intercept - 1, 1)) if standardize else None
+        self._prior_scale = np.ones(p) if prior_scale is None else prior_scale
         self._along = np.zeros((rank, p))  # X's coordinates in the span of the intercept and covariates
 
         tall = kinship is None and n - rank >= TALL_RATIO * p
@@ -139,7 +141,8 @@ class Rotation:
             slab = self._predictors.slab(self._rows, part).T * self._roots
             self._along[:, part] = (slab @ self._span).T
             left = slab - self._along[:, part].T @ self._span.T
-            self.scales[part] = self._scales(*(np.einsum("ij,ij->i", x, x) for x in (left, slab)))
+            squares = (np.einsum("ij,ij->i", x, x) for x in (left, slab))
+            self.scales[part] = self._prior_scale[part] * self._scales(*squares)
             columns[part] = left * self.scales[part, None]
         return columns
 
@@ -157,7 +160,8 @@ class Rotation:
         for part, slab in self._row_slabs():
             slab -= self._span[part] @ along
             gram += slab.T @ slab
-        self.scales = self._scales(np.diagonal(gram), np.diagonal(gram) + np.sum(along**2, axis=0))
+        squares = np.diagonal(gram)
+        self.scales = self._prior_scale * self._scales(squares, squares + np.sum(along**2, axis=0))
         self._factor = Factor.of(gram * self.scales * self.scales[:, None], float(np.finfo(float).eps))
         return np.array(self._factor.rows(self._factor.rank).T, self._dtype, order="C")
 

@@ -95,6 +95,7 @@ class RowArrangement(Arrangement):
         own_design = self._reweighted or own_columns
         least = 1 if own_design or settings.method == "gradient" else SHARED_COVARIATES
         rows = self._shape.rows
+        scale = settings.prior_scale
         parts = RowParts(
             kind,
             matrix,
@@ -106,6 +107,7 @@ class RowArrangement(Arrangement):
             else None,
             weights=None if weights is None else self._cast(pad(weights, rows)),
             order=dense.padded_order(settings._visits(self.p, key), self._shape),
+            prior_scale=None if scale is None else self._cast(pad(scale, self._shape.columns)),
             standardize=settings.standardize,
         )
         self._shared = parts if own_design or is_lone else dense.build_once(parts)

@@ -5,6 +5,7 @@ Blocks share only the prior and σ², so a sweep visits the j-th variant of many
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -161,6 +162,15 @@ def factor_block(values: A, vectors: A, r: A, panel_size: float | Array | None) 
         values,
         xp.where(has_rows[None], r @ vectors, 0) / roots[None],
     )
+
+
+def scale_factor(
+    transposed: A, rows: A, prior_scale: A, decompose: Callable[[A], tuple[A, A]]
+) -> tuple[A, A, A]:
+    """`factor_block`'s result for columns times `prior_scale`. F's rows are turned until they are orthogonal again."""
+    scaled = prior_scale[:, None] * transposed
+    values, vectors = decompose(scaled.T @ scaled)
+    return scaled @ vectors, values * (values > 0), rows @ vectors
 
 
 def _times_factor(tiles: list[Tile], rows: Array) -> Array:

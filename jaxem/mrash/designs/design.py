@@ -49,7 +49,8 @@ class Design(eqx.Module):
 
     Attributes:
         norms: Each column's length. It is 0 for a constant column or padding, which take no part.
-        w: What multiplies the grid in each column: `norms**2`, or `dof` − 1 if columns are standardised.
+        w: What multiplies the grid in each column: `norms**2`, or `dof` − 1 if columns are standardised, times
+            the square of any prior scale.
         n_obs: The total weight of the rows.
         dof: The n of the likelihood: `n_obs` less the covariates' rank beyond the intercept.
         base_grid: The default grid's unit, dof / median(w).
@@ -125,6 +126,14 @@ class Design(eqx.Module):
     def by_column(self, function: Callable[..., T], *vectors: Float[Array, " p"]) -> T:
         """An elementwise function of the columns' values. It may give 0 for padding."""
         return function(*vectors)
+
+    def scaled(self, prior_scale: Float[Array, " p"] | None) -> Self:
+        """The design whose prior takes each column to be so many times as long."""
+        if prior_scale is None:
+            return self
+        w = self.w * prior_scale**2
+        base_grid = self.base_grid * positive_median(self.w) / positive_median(w)
+        return dataclasses.replace(self, w=w, base_grid=base_grid)
 
     def weighted(self, tau: Array) -> Self:
         """The design whose rotated rows have the background's weights."""

@@ -54,6 +54,7 @@ class RowParts(Shared):
         has_ones: 1 if the first covariate stands for the intercept, and otherwise 0.
         order: The columns' positions in the order of the visits, or None for their own.
         eigenvalues: For rotated rows, those of their background.
+        prior_scale: Each column's. Rotated columns have been multiplied by it instead.
     """
 
     kind: type[RowDesign] = eqx.field(static=True)
@@ -65,6 +66,7 @@ class RowParts(Shared):
     weights: Float[Array | np.ndarray, " n"] | None = None
     order: Int[Array | np.ndarray, " p"] | None = None
     eigenvalues: Float[Array | np.ndarray, " n"] | None = None
+    prior_scale: Float[Array | np.ndarray, " p"] | None = None
     standardize: bool = eqx.field(static=True, default=False)
     sweeps: bool = eqx.field(static=True, default=True)
     has_kinship: bool = eqx.field(static=True, default=False)
@@ -93,7 +95,8 @@ class RowParts(Shared):
             )
         rows = Rows.of(weights, covariates)
         dof = rows.dof(n_obs, n_rows, has_ones)
-        return self.kind.of(matrix, rows, n_obs, dof, standardize=self.standardize)  # type: ignore[arg-type]
+        design = self.kind.of(matrix, rows, n_obs, dof, standardize=self.standardize)  # type: ignore[arg-type]
+        return design.scaled(jax.tree.map(jnp.asarray, self.prior_scale))
 
     def data(self, own: OwnRows, priority: Array | None = None) -> Data:
         changes = {}
@@ -129,12 +132,14 @@ class BlockParts(Shared):
         eigenvalues: For a background, those of R.
         priority: Which variants a block's sweep visits first, or None for their own order.
         holds_sigma2: Whether σ² is held at 1.
+        prior_scale: Each variant's. For a background, F's columns have been multiplied by it.
     """
 
     tiles: list[Tile]
     eigenvalues: Float[Array | np.ndarray, " p"] | None
     priority: Float[Array | np.ndarray, " p"] | None
     holds_sigma2: bool = eqx.field(static=True)
+    prior_scale: Float[Array | np.ndarray, " p"] | None = None
 
     def data(self, own: OwnBlocks, priority: Array | None = None) -> Data:
         covariances, w, n, variance, rows = jax.tree.map(jnp.asarray, own)
@@ -170,6 +175,10 @@ class BlockParts(Shared):
                 row_weights=jnp.ones_like(w),
             )
             y = Rotated(lengths * rows, lengths * covariances)
+        if self.prior_scale is not None:
+            design = design.scaled(jnp.asarray(self.prior_scale))
+            if self.eigenvalues is not None:
+                design = dataclasses.replace(design, norms=root(design.w))
         return Data(design, y, (n - 1) * variance, variance, omits_constant=self.holds_sigma2)
 
     def _squares(self, weights: Float[Array, " p"]) -> Float[Array, " p"]:

@@ -64,6 +64,7 @@ def prepare_columns(
     X: Array,
     covariates: Array | None,
     weights: Array | None,
+    prior_scale: Array | None,
     *,
     intercept: bool,
     standardize: bool,
@@ -80,7 +81,9 @@ def prepare_columns(
     per_column = jnp.concatenate([(x_means - covariate_means @ by_covariate)[None], by_covariate])
     dof = rows.dof(counts.sum(), n_rows, 0)
     if not polygenic:
-        design = DenseDesign.of(Columns.of(X), rows, counts.sum(), dof, standardize=standardize)
+        design = DenseDesign.of(Columns.of(X), rows, counts.sum(), dof, standardize=standardize).scaled(
+            prior_scale
+        )
         return Preparation(design, counts, rows, covariate_means, per_column, None, None, intercept)
 
     # As in REML, the intercept's direction is not counted: it holds no data, and would invent a background.
@@ -90,6 +93,8 @@ def prepare_columns(
     scales = (norms != 0).astype(X.dtype)
     if standardize:
         scales = root(jnp.maximum(dof + (intercept - 1), 1)) * inverse(norms)
+    if prior_scale is not None:
+        scales *= prior_scale
     columns *= scales[:, None]
     eigenvalues, axes = principal_axes(columns.T)
     design = DenseDesign.rotated(
@@ -124,6 +129,18 @@ def as_arrays(
     return as_traced_floats(X, dtype), as_traced_floats(y, dtype), covariates, weights
 
 
+def as_scale(prior_scale: ArrayLike | None, p: int, dtype: jnp.dtype) -> Float[Array, " p"] | None:
+    """The argument `prior_scale`, with its shape checked."""
+    if prior_scale is None:
+        return None
+    scale = jnp.asarray(prior_scale, dtype)
+    if scale.shape != (p,):
+        raise ValueError(
+            f"prior_scale has the shape {scale.shape} but there are {p} variants. Give one for each."
+        )
+    return scale
+
+
 def prepare(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],
@@ -133,29 +150,33 @@ def prepare(
     intercept: bool = True,
     standardize: bool = False,
     polygenic: bool = False,
+    prior_scale: Float[ArrayLike, " p"] | None = None,
 ) -> Data:
     """The data of `Model`. It works under `jit` and `vmap`, so it checks shapes but not values.
 
     The arguments mean what they do in `fit`. With `polygenic=True` the parameters have a `tau`, and their `coef`
-    leaves out the background; with `standardize` too, it is for the standardised columns.
+    leaves out the background; with `standardize` or `prior_scale` too, it is for the scaled columns.
     """
+    arrays = as_arrays(X, y, covariates, sample_weight)
     return _prepare(
-        *as_arrays(X, y, covariates, sample_weight),
+        *arrays,
+        as_scale(prior_scale, arrays[0].shape[1], arrays[0].dtype),
         intercept,
         standardize,
         check_flag("polygenic", polygenic),
     )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _prepare(
     X: Array,
     y: Array,
     covariates: Array | None,
     weights: Array | None,
+    prior_scale: Array | None,
     intercept: bool,
     standardize: bool,
     polygenic: bool,
 ) -> Data:
     options = {"intercept": intercept, "standardize": standardize, "polygenic": polygenic}
-    return prepare_columns(X, covariates, weights, **options).data(y)
+    return prepare_columns(X, covariates, weights, prior_scale, **options).data(y)

@@ -8,7 +8,7 @@ from jaxem.base.blas import blas_threads_for
 from jaxem.base.messages import listed
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend.tables import Table
-from jaxem.mrash.designs.blocks import factor_block
+from jaxem.mrash.designs.blocks import factor_block, scale_factor
 from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.inputs.disagreement import Neighbours
 from jaxem.mrash.inputs.matrices import check_definite, is_rounded
@@ -45,9 +45,14 @@ def select(
 
 
 def arrange(
-    block: Block, factor: Factor, kept: np.ndarray, panel_size: float | None, polygenic: bool
+    block: Block,
+    factor: Factor,
+    kept: np.ndarray,
+    panel_size: float | None,
+    polygenic: bool,
+    prior_scale: np.ndarray | None,
 ) -> Arranged:
-    """The part of a block that `select` cut down to its `kept` variants."""
+    """The part of a block that `select` cut down to its `kept` variants. Only a background uses `prior_scale`."""
     r = block.r.T
     count = len(block.z)
     with blas_threads_for(block.R.values):
@@ -57,6 +62,8 @@ def arrange(
         if polygenic:
             values = np.where(np.arange(count) < factor.rank, factor.values, 0)
             found = factor_block(values, factor.vectors.T, r, panel_size)
+            if prior_scale is not None:
+                found = scale_factor(found[0], found[2], prior_scale[kept], np.linalg.eigh)
             part = Arranged(found[0], found[1], r, found[2])
         else:
             part = Arranged(_correlations(block, factor), np.zeros(count), r, np.zeros_like(r))

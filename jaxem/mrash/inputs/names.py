@@ -1,13 +1,19 @@
 """Values that are given one for each column or response, put in order by their labels."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxem.frontend.aligning import match_columns, row_labels
 from jaxem.frontend.labels import as_text
 from jaxem.frontend.tables import Table
+
+
+class Names(NamedTuple):
+    features: tuple[str, ...] | None = None
+    responses: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] | None = None
 
 
 def labels_of(value: Any) -> tuple[str, ...] | None:

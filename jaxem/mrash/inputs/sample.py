@@ -17,6 +17,7 @@ from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
 from jaxem.mrash.inputs.calls import warn_of_coded_calls
 from jaxem.mrash.inputs.centring import centre_filled
 from jaxem.mrash.inputs.covariates import Coding, encode, read_covariates
+from jaxem.mrash.inputs.names import Names
 from jaxem.mrash.inputs.resident import Resident
 from jaxem.mrash.settings import Settings
 
@@ -25,12 +26,6 @@ REDUNDANT = 1e-7
 # Within this factor of 1, y's variance is finite in float64, and its effects in the precision of this many bytes.
 RANGES = {4: 1e30, 8: 1e150}
 IF_MISSING = 'Pass missing="skip" to {}, or fill in the values.'
-
-
-class Names(NamedTuple):
-    features: tuple[str, ...] | None = None
-    responses: tuple[str, ...] | None = None
-    covariates: tuple[str, ...] | None = None
 
 
 class Sample(NamedTuple):

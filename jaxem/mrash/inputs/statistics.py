@@ -17,8 +17,7 @@ from jaxem.frontend.convert import check_unique
 from jaxem.frontend.tables import Table, as_matrix, as_vector, refuse, working_dtype
 from jaxem.mrash.designs.panel import marginal_correlations
 from jaxem.mrash.inputs.matrices import ROUNDED_ENTRY, check_pair, check_room, variant_names
-from jaxem.mrash.inputs.names import labels_of
-from jaxem.mrash.inputs.sample import Names
+from jaxem.mrash.inputs.names import Names, labels_of
 
 # A variant with less than this share of its block's n is given far more weight than its data have.
 FEW_PEOPLE = 0.7

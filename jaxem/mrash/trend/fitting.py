@@ -28,7 +28,7 @@ from jaxem.frontend.aligning import as_weights
 from jaxem.frontend.tables import Table, as_matrix, working_dtype
 from jaxem.mrash.designs.design import Data
 from jaxem.mrash.designs.rows import RowDesign, Rows
-from jaxem.mrash.inputs.names import by_name
+from jaxem.mrash.inputs.names import Names, by_name
 from jaxem.mrash.inputs.sample import IF_MISSING, check_range
 from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.settings import Settings, check_settings
@@ -151,7 +151,7 @@ def trend_filter(
         if_missing=IF_MISSING.format("carry the trend across them"),
     )
     check_range(table, working_dtype(table))
-    settings = settings._for_responses(sigma2, table.columns)
+    settings = settings._matched({"sigma2": sigma2}, Names(responses=table.columns), len(table))
     settings._check_sigma2(table.values.shape[1])
     run = settings._run_options(progress, memory_budget)
     # The starts are found on the host, before the engine can plan.
