@@ -1,6 +1,6 @@
 """Held-out R² on real traits: Mr.ASH with and without a polygenic background, GBLUP and the lasso.
 
-python -m bench.real_traits [wheat] [mice] [sparse] [null] [cost]
+python -m bench.real_traits [wheat] [mice] [sparse] [null] [cost] [intervals]
 
 All methods get the same five folds. GBLUP is fitted by REML with no code of jaxem's, and the lasso is
 scikit-learn's, with its penalty chosen in five inner folds. The mice's traits are taken less their sex's mean.
@@ -127,6 +127,24 @@ def show_null() -> None:
         )
 
 
+def show_intervals(X: np.ndarray, traits: pd.DataFrame) -> None:
+    """The share of held-out records that 95% prediction intervals cover."""
+    from jaxem import mrash
+
+    Y = traits.to_numpy(float)
+    folds = np.random.default_rng(0).permutation(len(X)) % FOLDS
+    covered = {}
+    for name, polygenic in (("Mr.ASH", False), ("polygenic", True)):
+        count = np.zeros(Y.shape[1])
+        for k in range(FOLDS):
+            new = folds == k
+            fit = mrash.fit(X[~new], Y[~new], missing="skip", polygenic=polygenic, keep_covariance=True)
+            lower, upper = fit.predict_interval(X[new], 0.95)
+            count += np.sum((lower <= Y[new]) & (Y[new] <= upper), axis=0)
+        covered[name] = count / traits.count()
+    print(pd.DataFrame(covered).round(3).to_string())
+
+
 def show_cost(X: np.ndarray, traits: pd.DataFrame) -> None:
     """Warm fits of all traits at once and of each alone, with the time in the decomposition taken out."""
     import time
@@ -166,6 +184,7 @@ def main(parts: list[str]) -> None:
         "sparse": show_sparse,
         "null": show_null,
         "cost": lambda: (show_cost(*wheat()), show_cost(*mice())),
+        "intervals": lambda: (show_intervals(*wheat()), show_intervals(*mice())),
     }
     for part in parts or shows:
         print(f"\n{part}")

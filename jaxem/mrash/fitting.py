@@ -6,13 +6,14 @@ import jax
 import numpy as np
 
 from jaxem.base.messages import listed
-from jaxem.base.options import check_runs
+from jaxem.base.options import check_flag, check_runs
 from jaxem.base.status import Status, is_sound
 from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.em.verdicts import keep_best, warn_unconverged
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend import results
 from jaxem.mrash.batch import Batch
+from jaxem.mrash.covariance import Allowance, of_covariates
 from jaxem.mrash.inputs.kinship import read_kinship
 from jaxem.mrash.inputs.resident import keep_in_place
 from jaxem.mrash.inputs.sample import Sample, check_sample
@@ -57,6 +58,7 @@ def fit(
     key: KeyLike = 0,
     tol: float | None = None,
     max_iter: int | None = None,
+    keep_covariance: bool | None = None,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
 ) -> Fit:
@@ -103,6 +105,8 @@ def fit(
         key: An int or a JAX key.
         tol: Stop when an iteration raises the ELBO by less than this. The default suits the method.
         max_iter: The most sweeps or gradient evaluations. The default is 1000 sweeps or 5000 evaluations.
+        keep_covariance: Whether a fit with a background keeps what `predict_interval` needs, which is as large as
+            X, and any kinship. By default it keeps up to 256 MB, unless it has a kinship or is from `fit_many`.
         progress: Whether long work shows a bar. By default it does in a terminal or notebook.
         memory_budget: Bytes, or a size such as `"2 GB"`. The default is half of the memory.
 
@@ -134,6 +138,9 @@ def fit(
     given = locals()
     settings = check_settings(**{field.name: given[field.name] for field in dataclasses.fields(Settings)})
     n_starts = check_runs("n_starts", n_starts)
+    keep_covariance = check_keep(keep_covariance)
+    if kinship is not None:  # a loop over regions would keep a copy of it for each
+        keep_covariance = bool(keep_covariance)
     options = settings._run_options(progress, memory_budget)
     # A background's decomposition is done on the host.
     predictors = X if polygenic or kinship is not None else keep_in_place(X)
@@ -142,7 +149,7 @@ def fit(
     related = read_kinship(kinship, X, y, sample.Y.shape[1], options.budget)
     is_lone = n_starts == len(sample.Y) == 1
     batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related, is_lone=is_lone)
-    result = fit_batch(batch, init, n_starts)
+    result = fit_batch(batch, init, n_starts, keep_covariance)
     _warn_few_cases(sample)
     if related is not None:
         result = dataclasses.replace(
@@ -153,10 +160,16 @@ def fit(
     )
 
 
-def fit_batch(batch: Batch, init: Init, n_starts: int) -> Fit:
+def check_keep(keep_covariance: bool | None) -> bool | None:
+    return None if keep_covariance is None else check_flag("keep_covariance", keep_covariance)
+
+
+def fit_batch(batch: Batch, init: Init, n_starts: int, keep_covariance: bool | None) -> Fit:
     """Run a batch's starts, keep each response's best, and warn."""
     arrangement = batch.arrangement
     sample = arrangement.sample
+    if arrangement.settings.polygenic:
+        arrangement.allowance = Allowance(keep_covariance, batch.options.budget)
     lanes = batch.solve(n_starts, check_start(init, arrangement))
     if np.all(lanes.status == Status.DEGENERATE):
         raise ValueError(
@@ -165,6 +178,11 @@ def fit_batch(batch: Batch, init: Init, n_starts: int) -> Fit:
         )
     best = keep_best(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1) if sample.batched else leaf[:, 0], lanes))
     none = np.zeros(np.shape(best.objective))
+    covariances = tuple(
+        part.needed_by(best.params["background_variance"]) for part in arrangement.covariances
+    )
+    if not covariances and sample.covariates.size:
+        covariances = of_covariates(sample, arrangement.settings.intercept)
     result = Fit(
         **results.plain(
             {"background_pve": none, "background_variance": none, **best.params, "elbo": best.objective}
@@ -176,6 +194,7 @@ def fit_batch(batch: Batch, init: Init, n_starts: int) -> Fit:
         covariate_names=sample.names.covariates,
         settings=arrangement.settings,
         _coding=None if sample.coding is None else sample.coding._asdict(),
+        _covariances=covariances or None,
         from_zero=isinstance(init, str) and init == "zero",
     )
     warn_unconverged(result.status, "responses")

@@ -108,6 +108,7 @@ def fit_many(
     bar = Progress(len(problems) if isinstance(problems, Sized) else None, progress, "fit")
     sharing = len(devices) if on_cpu() else 1  # accelerators have their own memory
     shared = {
+        "keep_covariance": False,  # or a list of the fits would be as large as all their X
         **options,
         "progress": False,
         "memory_budget": max(budget_bytes(memory_budget) // sharing, 1),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,15 +13,14 @@ from jaxem.ash import posterior
 from jaxem.ash.result import check_draws
 from jaxem.base import text
 from jaxem.base.numerics import as_key
-from jaxem.base.options import check_choice, check_flag, check_level, check_positive
-from jaxem.base.types import FloatOrArray, KeyLike, Numbers, TableLike
+from jaxem.base.options import check_flag, check_level, check_positive
+from jaxem.base.types import ColumnLike, FloatOrArray, KeyLike, Numbers, TableLike
 from jaxem.frontend import results
-from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_array
-from jaxem.mrash.inputs import cohort
+from jaxem.mrash import prediction
+from jaxem.mrash.covariance import Covariance
 from jaxem.mrash.inputs.calls import are_centred
-from jaxem.mrash.inputs.covariates import Coding, encode_new
-from jaxem.mrash.inputs.kinship import read_new_kinship
+from jaxem.mrash.inputs.covariates import Coding
 from jaxem.mrash.methods.gradient import penalty
 from jaxem.mrash.settings import Settings
 
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 STANDARD_SQUARES = 0.1
 
 _quantile = jax.jit(posterior.quantile)
+_summarise = jax.jit(posterior.summarise)
 _sample = jax.jit(posterior.sample, static_argnums=5)
 
 
@@ -88,6 +89,7 @@ class Fit(results.Fit):
     background_coef: np.ndarray | None = None
     left_out: np.ndarray | None = results.added()
     _of_z_scores: bool = results.added(False)
+    _covariances: tuple[Covariance, ...] | None = results.added()  # None without covariates or a background
     _dof: Any = None  # the n of its likelihood, where that is not `n_obs`
     _coding: dict[str, Any] | None = None  # of the covariates
     _signature: np.ndarray | None = None  # of the data
@@ -174,48 +176,63 @@ class Fit(results.Fit):
         Returns:
             (m,), or (m, R) with R responses.
         """
-        missing = self.settings.missing if missing is None else missing
-        skip = check_choice("missing", missing, ("raise", "skip")) == "skip"
-        fill_absent = check_choice("absent", absent, ("raise", "mean")) == "mean"
-        if check_flag("genetic", genetic) and covariates is not None:
-            raise ValueError("A genetic score has no covariates. Leave out covariates= or genetic=True.")
-        coding = (
-            None
-            if genetic
-            else self._covariate_coding(covariates, ", or genetic=True for a score without them")
-        )
-        self._check_has_kinship(kinship, "that of the new rows to the fitted ones")
-        effects = cohort.Effects(
-            np.atleast_2d(self.coef),
-            self.column_means,
-            self.feature_names,
-            np.atleast_2d(self.column_norms),
-            self._of_z_scores or self._had_standardized_columns,
-            self._of_z_scores,
-        )
-        predictions, table = cohort.score(
-            X, effects, skip=skip, fill_absent=fill_absent, standardize=check_flag("standardize", standardize)
-        )
-        rows = predictions if table is None else table
-        if kinship is not None:
-            related = read_new_kinship(kinship, self._kinship_names, self._kinship_coef.shape[-1], table)
-            check_rows(X=rows, kinship=related)
-            predictions += related.values @ np.atleast_2d(self._kinship_coef).T
-        if coding is not None and covariates is not None:
-            others = encode_new(covariates, coding, skip)
-            check_rows(X=rows, covariates=others)
-            predictions += others.values @ np.atleast_2d(self.covariate_coef).T
-        if not genetic:
-            predictions += self.intercept
+        request = prediction.read_request(self, X, covariates, kinship, genetic, missing, absent, standardize)
+        predictions = prediction.means(self, request)
         return predictions if self.is_batch else predictions[:, 0]
 
-    def _each_posterior(self, statistic: Callable[..., Any]) -> np.ndarray:
+    def predict_interval(
+        self,
+        X: TableLike,
+        level: float = 0.95,
+        *,
+        noise: bool | None = None,
+        covariates: TableLike | None = None,
+        kinship: TableLike | None = None,
+        self_kinship: ColumnLike | None = None,
+        genetic: bool = False,
+        missing: str | None = None,
+        absent: str = "raise",
+        standardize: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Normal intervals around `predict`, from the posterior's variance. The other arguments are those of `predict`.
+
+        A background's share is exact. The effects that stand out are taken as independent, and σ², τ and the prior
+        as known. A missing or absent variant counts as if its mean had been seen.
+
+        Args:
+            X: The new rows.
+            level: The share of values that the intervals should cover.
+            noise: True for a new observation, which is the default. False is for its expected value, or with
+                `genetic=True`, where it is the only choice, for the genetic score.
+            self_kinship: Each new row's kinship to itself, (m,), if the fit had a kinship.
+
+        Returns:
+            The lower and upper ends, shaped like `predict`'s result.
+        """
+        level = check_level("level", level)
+        noise = not genetic if noise is None else check_flag("noise", noise)
+        request = prediction.read_request(self, X, covariates, kinship, genetic, missing, absent, standardize)
+        if noise and genetic:
+            raise ValueError("A genetic score has no noise. Leave out noise=True or genetic=True.")
+        variances = prediction.variances(self, request, self_kinship) + noise * np.ravel(self.sigma2)
+        half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variances)
+        centre = prediction.means(self, request)
+        responses = slice(None) if self.is_batch else 0
+        return (centre - half)[:, responses], (centre + half)[:, responses]
+
+    @property
+    def _standing_out_sd(self) -> np.ndarray:
+        if self.background_coef is None:
+            return self.posterior_sd
+        return self._each_posterior(lambda _, *problem: _summarise(*problem).sd, with_background=False)
+
+    def _each_posterior(self, statistic: Callable[..., Any], with_background: bool = True) -> np.ndarray:
         """Apply `statistic(response, *normal means problem)` to each response; results in the user's units."""
         units = self.prior_scale * np.sqrt(self.sigma2)[..., None]
         varies = self.column_norms > 0
         variances = np.where(varies, self.column_norms * self.prior_scale, 1) ** -2.0
         grid = self.grid
-        if self.background_coef is not None:
+        if with_background and self.background_coef is not None:
             # An effect's own background moves from the noise of its estimate to its prior.
             tau = np.asarray(self.background_variance / self.sigma2)[..., None]
             variances = np.maximum(variances - tau, np.finfo(self.coef.dtype).eps * variances)
@@ -232,7 +249,10 @@ class Fit(results.Fit):
         return lower, self._each_posterior(lambda _, *problem: _quantile(*problem, 1 - tail))
 
     def sample(self, n_draws: int = 1000, *, key: KeyLike = 0) -> np.ndarray:
-        """Draws from the variational posterior, in which coefficients are independent: (n_draws, ...)."""
+        """Draws from the variational posterior, in which coefficients are independent: (n_draws, ...).
+
+        A background's are in truth correlated, so for the uncertainty of a prediction use `predict_interval`.
+        """
         n_draws = check_draws(n_draws, self.coef.size)
         key = as_key(key)
         return self._each_posterior(

@@ -184,6 +184,7 @@ class _Call(NamedTuple):
     n_starts: int
     key: Any
     optimizer: Optimizer
+    keep_covariance: bool | None
 
     def check_results(self, p: int, n_responses: int, dtype: np.dtype) -> None:
         """Refuse too many runs before any matrix is decomposed."""
@@ -196,6 +197,7 @@ def _read_options(
     n_starts: int = 1,
     key: KeyLike = 0,
     optimizer: Optimizer = None,
+    keep_covariance: bool | None = None,
     progress: bool | None = None,
     memory_budget: float | str | None = None,
     **options: Any,
@@ -209,7 +211,7 @@ def _read_options(
     settings = check_settings(**options)
     n_starts = check_runs("n_starts", n_starts)
     run = settings._run_options(progress, memory_budget)
-    return _Call(settings, run, options, init, n_starts, key, optimizer)
+    return _Call(settings, run, options, init, n_starts, key, optimizer, fitting.check_keep(keep_covariance))
 
 
 def _fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreeing: bool, call: _Call) -> Fit:
@@ -225,7 +227,9 @@ def _fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreei
     arrangement = BlockArrangement(
         statistics, settings, call.run.budget, as_key(call.key), panel_size, drop_disagreeing
     )
-    fit = fitting.fit_batch(Batch(arrangement, call.run, call.key, call.optimizer), call.init, call.n_starts)
+    fit = fitting.fit_batch(
+        Batch(arrangement, call.run, call.key, call.optimizer), call.init, call.n_starts, call.keep_covariance
+    )
     return dataclasses.replace(fit, left_out=arrangement.left_out.reshape(fit.coef.shape))
 
 
@@ -294,4 +298,6 @@ def _fit_factor(
         call.optimizer,
         summarised=Summarised(n, np.maximum(leftover, 0)),
     )
-    return dataclasses.replace(fitting.fit_batch(batch, call.init, call.n_starts), column_means=np.zeros(p))
+    return dataclasses.replace(
+        fitting.fit_batch(batch, call.init, call.n_starts, call.keep_covariance), column_means=np.zeros(p)
+    )

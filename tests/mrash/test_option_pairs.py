@@ -45,6 +45,7 @@ SHARED = {
     "key": [7],
     "tol": [1e-3],
     "max_iter": [2000],
+    "keep_covariance": [True],
     "progress": [False],
     "memory_budget": ["1 GB"],
 }

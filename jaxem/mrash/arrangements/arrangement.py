@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxem.em.result import Result
+from jaxem.mrash.covariance import Allowance, Covariance
 from jaxem.mrash.designs.parts import Shared
 from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.settings import Settings
@@ -62,6 +63,8 @@ class Arrangement(abc.ABC):
         scales: Each response's sd, or its fixed σ. Lanes work in these units, so the user's cannot matter.
         y_means: What was taken from each response to centre it.
         column_means: They stand in for missing values of X.
+        allowance: Set by a caller who wants `covariances`, before the groups are run.
+        covariances: Those of the groups so far, if they have a background.
     """
 
     sample: Sample
@@ -70,6 +73,8 @@ class Arrangement(abc.ABC):
     scales: np.ndarray
     y_means: np.ndarray
     column_means: np.ndarray
+    allowance: Allowance | None = None
+    covariances: tuple[Covariance, ...] = ()
 
     @property
     def n_responses(self) -> int:

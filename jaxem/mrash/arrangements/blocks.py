@@ -12,6 +12,7 @@ from jaxem.em.runtime.memory import check_device
 from jaxem.em.verdicts import rank_starts
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
+from jaxem.mrash.covariance import Covariance, RotatedColumns
 from jaxem.mrash.designs import panel
 from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.designs.parts import BlockParts, OwnBlocks
@@ -126,8 +127,8 @@ class BlockArrangement(Arrangement):
         tiles[tile][place] = part.matrix
         eigenvalues[self._spans[k]] = part.eigenvalues
 
-    def _shared(self, kept: np.ndarray, responses: np.ndarray) -> BlockParts:
-        """The design of responses that keep these variants: the first response's, with the blocks that differ."""
+    def _tiles_of(self, kept: np.ndarray, responses: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """With the eigenvalues, for responses that keep these variants: the first's, with the blocks that differ."""
         tiles = self._tiles
         eigenvalues = self._eigenvalues.copy()
         differs = np.logical_or.reduceat(kept == self.left_out[0], self._firsts)
@@ -138,6 +139,9 @@ class BlockArrangement(Arrangement):
             selected = select(self._blocks[k], None, variants, responses)
             part = self._arrange(k, selected, variants)
             self._place(part, k, tiles, eigenvalues)
+        return tiles, eigenvalues
+
+    def _shared(self, tiles: list[np.ndarray], eigenvalues: np.ndarray) -> BlockParts:
         return BlockParts(
             tiles=jax.device_put(tiles),
             eigenvalues=self._layout.spread(eigenvalues, self.sample.dtype)
@@ -154,15 +158,42 @@ class BlockArrangement(Arrangement):
         largest = np.maximum.reduceat(self.sample.Y**2, self._firsts, axis=1)
         shares = largest.copy()
         people = self._people(shares)
-        for kept, responses in _alike(self.left_out):
-            shared = self._shared(kept, responses)
+        for kept, alike in _alike(self.left_out):
+            tiles, eigenvalues = self._tiles_of(kept, alike)
+            shared = self._shared(tiles, eigenvalues)
+            responses = alike
+            fitted_to = people[alike]
             for _ in range(1 + panel.REVISIONS):
+                fitted_to = people[alike]
                 yield self._group(shared, n_repeats, responses, people, shares)
                 revised = self._people(np.maximum(largest, shares))
                 responses = responses[panel.has_moved(people, revised)[responses]]
                 if not responses.size:
                     break
                 people[responses] = revised[responses]
+            self._keep(tiles, eigenvalues, kept, alike, fitted_to)
+
+    def _keep(
+        self,
+        tiles: list[np.ndarray],
+        eigenvalues: np.ndarray,
+        kept: np.ndarray,
+        responses: np.ndarray,
+        people: np.ndarray,
+    ) -> None:
+        """Add these responses' covariance, if it is wanted."""
+        if self.allowance is None:
+            return
+        rotated = None
+        if self.allowance.grants(int(np.sum(self._sizes**2)) * self.sample.dtype.itemsize):
+            places = (self._layout.locate(k, size) for k, size in enumerate(self._sizes.tolist()))
+            rotated = RotatedColumns(
+                scales=self._multipliers * kept,
+                blocks=tuple(tiles[tile][place] for tile, place in places),
+                eigenvalues=tuple(eigenvalues[span] for span in self._spans),
+                weights=people - 1,
+            )
+        self.covariances += (Covariance.of_intercept(responses, rotated),)
 
     def _people(self, shares: np.ndarray) -> np.ndarray:
         """Each response's n in each block."""

@@ -14,6 +14,7 @@ from jaxem.mrash.arrangements import dense
 from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
 from jaxem.mrash.arrangements.rotation import Predictors, Rotation
 from jaxem.mrash.arrangements.rows import Summarised, Varied
+from jaxem.mrash.covariance import Covariance
 from jaxem.mrash.designs.operators import is_operator, write_out
 from jaxem.mrash.designs.parts import OwnRows, RowParts
 from jaxem.mrash.inputs.centring import centre_filled, column_means
@@ -149,7 +150,7 @@ class RotatedArrangement(Arrangement):
             shared=parts if settings._has_lasso_order else dense.build_once(parts),
             own=lambda places: OwnRows(pad(y[places], None, shape.rows), leftover[places]),
             pad=lambda coef: pad(coef * to_rotated, None, shape.columns),
-            restore=lambda ends: self._restore(rotation, problems, fixed_alone, ends),
+            restore=lambda ends: self._restore(rotation, problems, weights, fixed_alone, ends),
             width=dense.lanes_at_once(kind, shape, dtype, settings._has_lasso_order),
             lengths={**dict.fromkeys(dense.BY_COLUMN, self.p), "row_coef": len(rotation.d)},
         )
@@ -191,7 +192,12 @@ class RotatedArrangement(Arrangement):
         )
 
     def _restore(
-        self, rotation: Rotation, problems: np.ndarray, fixed_alone: np.ndarray, ends: Result
+        self,
+        rotation: Rotation,
+        problems: np.ndarray,
+        weights: np.ndarray,
+        fixed_alone: np.ndarray,
+        ends: Result,
     ) -> Result:
         """Undo the columns' scaling, and find the intercept and the covariates' effects."""
         fields = ends.params
@@ -212,4 +218,24 @@ class RotatedArrangement(Arrangement):
         fields["covariate_coef"] = others
         fields["n_obs"] = np.full(count, rotation.n_obs)
         fields["_dof"] = np.full(count, rotation.dof)
+        self._keep(
+            rotation, problems, weights, has_background=bool(np.any(fields["background_variance"] > 0))
+        )
         return ends
+
+    def _keep(
+        self, rotation: Rotation, problems: np.ndarray, weights: np.ndarray, has_background: bool
+    ) -> None:
+        """Add a group's covariance, if they are wanted."""
+        if self.allowance is None:
+            return
+        responses = np.unique(problems % self.n_responses)
+        keeps = has_background and self.allowance.grants(rotation.kept_size())
+        covariance = Covariance(
+            responses=responses,
+            origin=self._covariate_means,
+            gram=(self._fixed.T * weights) @ self._fixed,
+            per_column=rotation.regress_columns() if self._fixed.size else None,
+            rotated=rotation.for_intervals(len(responses)) if keeps else None,
+        )
+        self.covariances += (covariance,)

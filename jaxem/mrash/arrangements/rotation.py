@@ -14,6 +14,7 @@ from jaxem.base.blas import blas_threads_for
 from jaxem.em.runtime.memory import check_fits
 from jaxem.frontend.columns import collinear
 from jaxem.frontend.missing import as_floats
+from jaxem.mrash.covariance import RotatedColumns, RotatedKinship
 from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.designs.operators import AnyMatrix
 from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
@@ -194,6 +195,28 @@ class Rotation:
             products = sum(left[:, part] @ slab for part, slab in self._row_slabs()) * self.scales
             left, leftover = self._factor.reduce(products, squares, self._factor.rank)
         return left @ self._vectors, np.maximum(leftover, 0)
+
+    def kept_size(self) -> int:
+        """The bytes of `for_intervals`."""
+        return self.columns.nbytes + (0 if self._kinship is None else 8 * len(self._kinship) * len(self.d))
+
+    def for_intervals(self, n_responses: int) -> RotatedColumns:
+        """What the variance of a prediction needs of this decomposition."""
+        kinship = None
+        if self._kinship is not None:
+            count = len(self._kinship)
+            axes = np.zeros((count, len(self.d)))
+            axes[self._rows] = self._vectors * self._roots[:, None]
+            to_fixed = np.zeros((count, self._n_fixed))
+            to_fixed[self._rows] = self._from_span(self._span * self._roots[:, None])
+            kinship = RotatedKinship(axes=axes, to_fixed=to_fixed, fixed_kinship=self._kinship @ to_fixed)
+        return RotatedColumns(
+            scales=self.scales,
+            blocks=(self.columns,),
+            eigenvalues=(self.d,),
+            weights=np.ones((n_responses, 1)),
+            kinship=kinship,
+        )
 
     def unrotate(self, row_coef: np.ndarray) -> np.ndarray:
         """Coefficients of the rotated rows as those of the kinship's columns."""

@@ -1,5 +1,6 @@
 """The X of a prediction: matched to the fit's columns, with means for what a new cohort lacks."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from jaxem.mrash.inputs.sample import IF_MISSING
 MANY_LACKING = 0.05
 # So is a person who has a call at less than this share of the variants that the others have.
 FEW_CALLS = 0.5
+# A slab has at least this many rows, so that its products with a large matrix are worth reading that matrix for.
+FEWEST_ROWS = 64
 
 
 class Effects(NamedTuple):
@@ -132,38 +135,78 @@ def _own_scale(X: AnyMatrix) -> tuple[np.ndarray, np.ndarray]:
     return means, per_sd
 
 
-def score(
-    X: AnyMatrix, effects: Effects, *, skip: bool, fill_absent: bool, standardize: bool
-) -> tuple[np.ndarray, Table | None]:
-    """X b, (m, R), and the table that X was read as, if it is one."""
+class Cohort(NamedTuple):
+    """A checked X."""
+
+    table: Table  # the fit's columns that X has
+    present: np.ndarray  # which those are
+    effects: Effects
+    skip: bool
+    own_scale: tuple[np.ndarray, np.ndarray] | None  # the means and 1 / sd that standardise them
+
+    @property
+    def rows(self) -> Table:
+        """A table with as many rows, and with their labels if they have any."""
+        values = self.table.values
+        is_table = not is_operator(values) and values.ndim == 2
+        return self.table if is_table else Table(np.zeros(self.table.shape[-2]))
+
+    def scores(self) -> np.ndarray:
+        """X b, (m, R)."""
+        coef = self.effects.coef
+        means = self.effects.means
+        offset = 0.0
+        if not self.present.all():
+            offset = np.sum((coef * means)[:, ~self.present], axis=1)
+            coef = coef[:, self.present]
+            means = means[..., self.present]
+        if self.own_scale is not None:
+            means, per_sd = self.own_scale
+            coef = coef * per_sd
+            offset = offset - coef @ means
+        return linear_predictor(self.table.values, coef, means if self.skip else None) + offset
+
+    def slabs(self, response: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some rows at a time, with all the fit's columns on its scale, and means for what is lacking."""
+        X = self.table.values
+        if is_operator(X):
+            raise ValueError(
+                "Intervals need the entries of X, which an operator does not give. Pass a matrix."
+            )
+        X = X.tocsr() if is_sparse(X) else X[response] if X.ndim == 3 else X
+        means = np.broadcast_to(self.effects.means, self.effects.coef.shape)[response]
+        step = max(FEWEST_ROWS, SLAB_CELLS // len(means))
+        for rows in (slice(first, first + step) for first in range(0, X.shape[0], step)):
+            values = as_floats(X[rows].toarray() if is_sparse(X) else X[rows])
+            if self.own_scale is not None:
+                values = np.nan_to_num((values - self.own_scale[0]) * self.own_scale[1])
+            whole = np.full((len(values), len(means)), np.nan)
+            whole[:, self.present] = values
+            yield rows, np.where(np.isnan(whole), means, whole)
+
+
+def read(X: AnyMatrix, effects: Effects, *, skip: bool, fill_absent: bool, standardize: bool) -> Cohort:
+    """X, checked against the fit's columns."""
     if standardize and not effects.is_standardized:
         raise ValueError(
             "standardize=True is for a fit to z-scores or to standardised columns. This fit's coefficients are on "
             "the scale of the X that it was given: leave it out."
         )
-    coef = effects.coef
-    means = effects.means
     names = effects.names
-    present = np.ones(coef.shape[1], bool)
-    offset = 0.0
+    count, p = effects.coef.shape
+    present = np.ones(p, bool)
     if fill_absent:
         present = _present(X, names)
-        offset = np.sum((coef * means)[:, ~present], axis=1)
-        coef = coef[:, present]
-        means = means[..., present]
         names = tuple(name for name, kept in zip(names or (), present, strict=True) if kept)
-    table = _read(X, names, len(coef), coef.shape[1], skip)
-    values = table.values
+    table = _read(X, names, count, int(present.sum()), skip)
     calls.warn_of_coded_calls(table)
     if skip or fill_absent:
         _warn_of_gaps(table, effects, present, skip)
+    own_scale = None
     if standardize:
-        means, per_sd = _own_scale(values)
-        coef = coef * per_sd
-        offset = offset - coef @ means
+        own_scale = _own_scale(table.values)
     elif effects.is_standardized:
-        calls.check_standardized(values, effects.of_z_scores)
+        calls.check_standardized(table.values, effects.of_z_scores)
     else:
-        calls.check_not_centred(values, means)
-    is_table = not is_operator(values) and values.ndim == 2
-    return linear_predictor(values, coef, means if skip else None) + offset, table if is_table else None
+        calls.check_not_centred(table.values, effects.means[..., present])
+    return Cohort(table, present, effects, skip, own_scale)
