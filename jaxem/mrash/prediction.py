@@ -127,7 +127,12 @@ def variances(fit: Fit, request: Request, self_kinship: ColumnLike | None) -> np
             if not sound[r]:
                 continue
             posterior = Posterior(
-                effects[r], sigma2[r], tau[r], n_obs[r], column_means[r], fit.settings.intercept
+                effects[r],
+                float(sigma2[r]),
+                float(tau[r]),
+                float(n_obs[r]),
+                column_means[r],
+                fit.settings.intercept,
             )
             for rows, X in request.X.slabs(r):
                 others = (None if part is None else part[rows] for part in (*request[1:], own))

@@ -168,12 +168,13 @@ class Cohort(NamedTuple):
 
     def slabs(self, response: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Some rows at a time, with all the fit's columns on its scale, and means for what is lacking."""
-        X = self.table.values
+        X: AnyMatrix = self.table.values
         if is_operator(X):
             raise ValueError(
                 "Intervals need the entries of X, which an operator does not give. Pass a matrix."
             )
-        X = X.tocsr() if is_sparse(X) else X[response] if X.ndim == 3 else X
+        X = X[response] if X.ndim == 3 else X
+        X = X.tocsr() if is_sparse(X) else X
         means = np.broadcast_to(self.effects.means, self.effects.coef.shape)[response]
         step = max(FEWEST_ROWS, SLAB_CELLS // len(means))
         for rows in (slice(first, first + step) for first in range(0, X.shape[0], step)):
