@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,10 @@ from jaxem.base.types import ColumnLike, TableLike
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_vector, refuse
 from jaxem.mrash.covariance import Covariance, NewRows, Posterior, variance
+from jaxem.mrash.estimates import Estimates
 from jaxem.mrash.inputs import cohort
 from jaxem.mrash.inputs.covariates import encode_new
 from jaxem.mrash.inputs.kinship import read_new_kinship
-
-if TYPE_CHECKING:
-    from jaxem.mrash.result import Fit
 
 
 class Request(NamedTuple):
@@ -29,7 +27,7 @@ class Request(NamedTuple):
 
 
 def read_request(
-    fit: Fit,
+    fit: Estimates,
     X: TableLike,
     covariates: TableLike | None,
     kinship: TableLike | None,
@@ -70,7 +68,7 @@ def read_request(
     return Request(new, others, None if related is None else related.values)
 
 
-def means(fit: Fit, request: Request) -> np.ndarray:
+def means(fit: Estimates, request: Request) -> np.ndarray:
     """The predictions, (m, R)."""
     predictions = request.X.scores()
     if request.kinship is not None:
@@ -96,7 +94,7 @@ def _read_self_kinship(self_kinship: ColumnLike | None, request: Request) -> np.
     return table.values.astype(np.float64)
 
 
-def _covariances(fit: Fit, tau: np.ndarray) -> tuple[Covariance, ...]:
+def _covariances(fit: Estimates, tau: np.ndarray) -> tuple[Covariance, ...]:
     """The fit's, if they hold all that it needs."""
     covariances = fit._covariances
     if covariances is None:
@@ -111,7 +109,7 @@ def _covariances(fit: Fit, tau: np.ndarray) -> tuple[Covariance, ...]:
     return covariances
 
 
-def variances(fit: Fit, request: Request, self_kinship: ColumnLike | None) -> np.ndarray:
+def variances(fit: Estimates, request: Request, self_kinship: ColumnLike | None) -> np.ndarray:
     """The posterior variances of the `means`. Those of a response whose fit failed are NaN."""
     own = _read_self_kinship(self_kinship, request)
     sigma2 = np.ravel(fit.sigma2).astype(np.float64)

@@ -40,7 +40,9 @@ def blocks_of_a_panel(dtype):
     X, y, _ = simulate(n=400, correlation=0.05)
     blocks = [jnp.asarray(np.corrcoef(part.T), dtype) for part in np.split(X[:200], [25], axis=1)]
     z = jnp.asarray(t_statistics(X, y), dtype)
-    statistics = TracedStatistics.of(z, blocks, jnp.full_like(z, len(y)), 200, polygenic=False)
+    statistics = TracedStatistics.of(
+        z, blocks, jnp.full_like(z, len(y)), 200, polygenic=False, prior_scale=None
+    )
     people = panel.effective_people(statistics.n, statistics.largest_shares(), 200)
     return mrash.Model((GRID / 5).astype(dtype), sigma2=np.ones((), dtype)), statistics.data(people)
 

@@ -33,7 +33,7 @@ MODES = {
     "standardize": (lambda: mrash.fit(X, y, standardize=True), {}),
     "z-scores": (from_z_scores, {}),
     "polygenic": (lambda: mrash.fit(X, DENSE, polygenic=True), {}),
-    "kinship": (lambda: mrash.fit(X, DENSE, kinship=K), {"kinship": K}),
+    "kinship": (lambda: mrash.fit(X, DENSE, kinship=K, keep_covariance=True), {"kinship": K}),
 }
 # For each method and argument: a call's other arguments, and a value that is not the default.
 CHANGES = {
@@ -49,6 +49,11 @@ CHANGES = {
     "sample": {"n_draws": lambda fit: ({}, 3), "key": lambda fit: ({"n_draws": 3}, 1)},
     "shrinkage": {"w": lambda fit: ({"z": [0.2]}, 5.0)},
     "penalty": {"w": lambda fit: ({"coef": [0.2]}, 5.0)},
+}
+CHANGES["predict_interval"] = CHANGES["predict"] | {
+    "level": lambda fit: ({"X": X}, 0.5),
+    "noise": lambda fit: ({"X": X}, False),
+    "self_kinship": lambda fit: ({"X": X}, 2 * np.diagonal(K)),
 }
 
 
@@ -81,9 +86,15 @@ def test_the_table_holds_every_optional_argument():
 def test_an_argument_changes_the_answer_or_is_refused(mode, method, name):
     fit = fitted(mode)
     others, value = CHANGES[method][name](fit)
-    others = (MODES[mode][1] if method == "predict" else {}) | others
+    others = (MODES[mode][1] if method.startswith("predict") else {}) | others
+    if (mode, method) == ("kinship", "predict_interval"):
+        others["self_kinship"] = np.diagonal(K)
     before, after = (answer(getattr(fit, method), others | change) for change in ({}, {name: value}))
-    if (mode, name) == ("z-scores", "genetic"):  # there is no intercept and no covariate to leave out
+    if (mode, method, name) == (
+        "z-scores",
+        "predict",
+        "genetic",
+    ):  # there is no intercept and no covariate to leave out
         np.testing.assert_allclose(after, VALUES @ fit.coef)
     elif isinstance(after, str):
         assert name in after and not isinstance(before, str)
