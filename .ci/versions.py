@@ -2,6 +2,7 @@
 
 python .ci/versions.py lowest [pytest arguments]   # every lower bound of pyproject.toml, on this Python
 python .ci/versions.py newest [pytest arguments]   # the latest releases, on the newest Python to be had
+python .ci/versions.py lowest --install            # only make the environment, for the next run
 """
 
 import os
@@ -53,28 +54,44 @@ def conda_python() -> Path | None:
     return prefix / "bin" / "python"
 
 
-def main() -> int:
-    if len(sys.argv) < 2 or sys.argv[1] not in ("lowest", "newest"):
-        sys.exit(__doc__)
-    end, arguments = sys.argv[1], sys.argv[2:]
-    base, pins = (
-        (sys.executable, lower_bounds()) if end == "lowest" else (newer_python() or conda_python(), [])
-    )
-    if base is None:
-        print("Neither a newer Python nor micromamba is installed, so the newest versions are not tested.")
-        return 0
-    environment = ROOT / f".venv-{end}"
-    python = environment / "bin" / "python"
-    commands = [
-        [base, "-m", "venv", "--clear", environment],
-        [python, "-m", "pip", "install", "--quiet", "--no-compile", "-e", ".[test]", *pins],
-        [python, "-c", "import jax, sys; print(f'Python {sys.version.split()[0]}, JAX {jax.__version__}')"],
-        [python, "-m", "pytest", "--quick", "-q", "-n", "2", "--dist=worksteal", *arguments],
-    ]
+def call_each(*commands: list[str | Path]) -> int:
+    """The first status that is not 0."""
     for command in commands:
         if code := subprocess.call(command, cwd=ROOT):
             return code
     return 0
+
+
+def main() -> int:
+    if len(sys.argv) < 2 or sys.argv[1] not in ("lowest", "newest"):
+        sys.exit(__doc__)
+    end, arguments = sys.argv[1], sys.argv[2:]
+    environment = ROOT / f".venv-{end}"
+    python = environment / "bin" / "python"
+    is_ready = environment / "ready"  # left by --install for the next run alone
+    if is_ready.exists() and arguments != ["--install"]:
+        is_ready.unlink()
+    else:
+        base, pins = (
+            (sys.executable, lower_bounds()) if end == "lowest" else (newer_python() or conda_python(), [])
+        )
+        if base is None:
+            print(
+                "Neither a newer Python nor micromamba is installed, so the newest versions are not tested."
+            )
+            return 0
+        if code := call_each(
+            [base, "-m", "venv", "--clear", environment],
+            [python, "-m", "pip", "install", "--quiet", "--no-compile", "-e", ".[test]", *pins],
+        ):
+            return code
+    if arguments == ["--install"]:
+        is_ready.touch()
+        return 0
+    return call_each(
+        [python, "-c", "import jax, sys; print(f'Python {sys.version.split()[0]}, JAX {jax.__version__}')"],
+        [python, "-m", "pytest", "--quick", "-q", "-n", "2", "--dist=worksteal", *arguments],
+    )
 
 
 if __name__ == "__main__":

@@ -52,7 +52,8 @@ class Fit(Estimates):
         background_coef: With `polygenic=True`, the part of `coef` that is the background's. Otherwise None.
         left_out: In a fit to z-scores, whether each variant was left out for disagreeing with its neighbours.
             Otherwise None.
-        prior_scale: What multiplies the prior's sd in each column: the option of that name, over any `standardize`'s sd.
+        prior_scale: What multiplies the prior's sd in each column: the option of that name, and with
+            `standardize` one over the column's sd.
         is_batch: Whether the fields have a leading axis for the response.
         feature_names: The names of X's columns, or None.
         response_names: The names of y's columns, or None.
