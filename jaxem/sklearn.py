@@ -154,7 +154,11 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         result_: The `mrash.Fit`, with `pip`, `lfsr`, `interval()` and the rest.
     """
 
-    prior_scale: ColumnLike | None = None  # for a pickled estimator that lacks it
+    # For a pickled estimator that lacks them.
+    prior_scale: ColumnLike | None = None
+    n_chains: int | None = None
+    n_draws: int | None = None
+    n_warmup: int | None = None
 
     def __init__(
         self,
@@ -169,6 +173,9 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         mixing: ColumnLike | None = None,
         sigma2: Numbers | None = None,
         prior: str = "ash",
+        n_chains: int | None = None,
+        n_draws: int | None = None,
+        n_warmup: int | None = None,
         n_starts: int = 1,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -185,6 +192,9 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         self.mixing = mixing
         self.sigma2 = sigma2
         self.prior = prior
+        self.n_chains = n_chains
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
         self.n_starts = n_starts
         self.tol = tol
         self.max_iter = max_iter

@@ -76,6 +76,16 @@ def real_genes() -> tuple[np.ndarray, list[Region]]:
     return bed.read(dtype="float64", order="C"), regions
 
 
+def distances_to_genes() -> np.ndarray:
+    """From each gene of `real_genes` to each variant, in base pairs."""
+    from bed_reader import open_bed
+
+    genes = pd.read_csv(harness.shared_file("chr22/genes.csv"))
+    return np.abs(
+        open_bed(harness.shared_file("chr22/people.bed")).bp_position - genes.position.to_numpy()[:, None]
+    )
+
+
 def distinct_regions(count: int) -> list[Region]:
     """No two of one shape, with 100 to 574 rows and 50 to 1,000 columns."""
     rng = np.random.default_rng(0)

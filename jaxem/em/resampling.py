@@ -23,7 +23,7 @@ from jaxem.em.runtime.lanes import run_lanes
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.sizes import capacity
 from jaxem.em.step import State
-from jaxem.em.verdicts import require_sound, warn_unconverged
+from jaxem.em.verdicts import MORE_ITERATIONS, require_sound, warn_unconverged
 
 
 class _Ends(NamedTuple):
@@ -78,14 +78,16 @@ def run_replicates(
     return ends
 
 
-def check_replicates(status: np.ndarray, what: str, cause: str | None = None) -> None:
+def check_replicates(
+    status: np.ndarray, what: str, cause: str | None = None, remedy: str = MORE_ITERATIONS
+) -> None:
     """Raise if all replicates or folds failed, and warn once, with any known `cause`, if any stopped short."""
     require_sound(status, what)
     note = " Summaries leave out those that failed, and keep those that only reached max_iter."
     if what == "replicate":
-        warn_unconverged(status, "bootstrap replicates", note if cause is None else f" {cause}{note}")
+        warn_unconverged(status, "bootstrap replicates", note if cause is None else f" {cause}{note}", remedy)
     else:
-        warn_unconverged(status, f"{what}s")
+        warn_unconverged(status, f"{what}s", remedy=remedy)
 
 
 def resample_counts(key: PRNGKeyArray, weights: Float[Array, " n"]) -> Float[Array, " n"]:

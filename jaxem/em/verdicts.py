@@ -9,6 +9,7 @@ from jaxem.base.types import AnyArray
 from jaxem.em.result import Result, Starts
 from jaxem.errors import ConvergenceWarning, FitError, warn
 
+MORE_ITERATIONS = " Raise max_iter, or loosen tol."
 _CAUSES = {
     Status.NON_FINITE: "non_finite: the objective or a parameter turned NaN or infinite; check the data's "
     "values and scale, and the start",
@@ -47,7 +48,9 @@ def require_sound(status: np.ndarray, what: str = "start") -> None:
         raise FitError(f"Every {what} failed ({count_statuses(status)}). {causes}.")
 
 
-def warn_unconverged(status: Int[AnyArray, "..."], many: str = "runs", note: str = "") -> None:
+def warn_unconverged(
+    status: Int[AnyArray, "..."], many: str = "runs", note: str = "", remedy: str = MORE_ITERATIONS
+) -> None:
     """Give one `ConvergenceWarning` if the fit, or any of an array of `many`, stopped short."""
     codes = np.asarray(status)
     short = codes[codes != Status.CONVERGED]
@@ -57,5 +60,4 @@ def warn_unconverged(status: Int[AnyArray, "..."], many: str = "runs", note: str
         message = f"{short.size} of {codes.size} {many} did not converge ({count_statuses(short)})."
     else:
         message = f"The fit did not converge (status: {Status(int(codes))})."
-    remedy = " Raise max_iter, or loosen tol." if (short == Status.MAX_ITER).any() else ""
-    warn(message + note + remedy, ConvergenceWarning)
+    warn(message + note + (remedy if (short == Status.MAX_ITER).any() else ""), ConvergenceWarning)

@@ -5,6 +5,7 @@ from jaxem.mrash.cross_validation import CrossValidation, cross_validate
 from jaxem.mrash.designs.operators import Operator
 from jaxem.mrash.designs.preparing import prepare
 from jaxem.mrash.diagnostic import check_z_scores
+from jaxem.mrash.draws import Draws
 from jaxem.mrash.fitting import fit
 from jaxem.mrash.many import Failure, fit_many
 from jaxem.mrash.methods.coordinate import Model
@@ -21,6 +22,7 @@ from jaxem.mrash.trend.result import TrendFit
 __all__ = [
     "Bootstrap",
     "CrossValidation",
+    "Draws",
     "Failure",
     "Fit",
     "FullSolution",

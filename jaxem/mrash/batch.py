@@ -17,6 +17,7 @@ from jaxem.em.runtime.memory import check_fits
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.progress import Progress
 from jaxem.errors import ConvergenceWarning, warn
+from jaxem.mrash import sampling
 from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary
 from jaxem.mrash.arrangements.rotated import RotatedArrangement
 from jaxem.mrash.arrangements.rows import RowArrangement, Summarised, Varied
@@ -29,8 +30,16 @@ from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.settings import Settings
 
 # Results that are in the response's units, and in their square.
-IN_UNITS = {"coef", "covariate_coef", "posterior_sd", "estimates", "background_coef", "row_coef"}
-IN_SQUARES = {"sigma2", "background_variance"}
+IN_UNITS = {
+    "coef",
+    "covariate_coef",
+    "posterior_sd",
+    "estimates",
+    "background_coef",
+    "row_coef",
+    "effect_draws",
+}
+IN_SQUARES = {"sigma2", "background_variance", "sigma2_draws"}
 # Vectors of coefficients among a problem's results.
 VECTORS_IN_RESULT = 4
 # Sweeps that stop at a gain of this many nats can end several nats short.
@@ -110,7 +119,7 @@ class Batch:
                 "Nothing is left to fit: every column of X is constant or fully explained by the covariates."
             )
         if vary is not None:
-            check_replicates(ends.status, what)
+            check_replicates(ends.status, what, remedy=arrangement.settings._remedy)
         if self._rounding > max(COARSE, self.options.tol):
             warn(
                 f"With so many rows, float32 hides gains in the ELBO of under {self._rounding:.1g} nats, so the fit "
@@ -150,6 +159,7 @@ class Batch:
             lasso_order=settings._has_lasso_order,
             textbook=settings.method == "em",
             detailed=are_starts,
+            is_sampled=settings.method == "gibbs",
         )
         inputs = Inputs(runs * len(group.problems), make)
         run = functools.partial(
@@ -171,6 +181,10 @@ class Batch:
         if settings.polygenic:
             chosen = choose_run(ends.objective.reshape(-1, 2), ends.status.reshape(-1, 2), settings._price)
             ends = take(ends, np.arange(0, inputs.n_lanes, 2) + chosen)
+        if job.is_sampled:
+            ends = sampling.sample(
+                job, group, ends, self.arrangement.n_responses, settings, options, as_key(self.key)
+            )
         with np.errstate(over="ignore", invalid="ignore"):  # a failed lane's values mean nothing
             return group.restore(_in_units(ends, self.arrangement.scales[responses]))
 
@@ -187,9 +201,9 @@ def _in_units(ends: Result, scales: np.ndarray) -> Result:
     """From the lanes' units to the responses', in place, since replicates can fill much of the memory."""
     fields = ends.params
     for name in fields.keys() & IN_UNITS:
-        fields[name] *= scales[:, None]
+        fields[name] *= np.expand_dims(scales, tuple(range(1, fields[name].ndim)))
     for name in fields.keys() & IN_SQUARES:
-        fields[name] = fields[name] * scales**2
+        fields[name] = fields[name] * np.expand_dims(scales**2, tuple(range(1, fields[name].ndim)))
     return shift(ends, -fields["_dof"] * np.log(scales))
 
 

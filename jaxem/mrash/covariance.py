@@ -104,12 +104,16 @@ def of_covariates(sample: Sample, intercept: bool) -> tuple[Covariance, ...]:
 class Posterior(NamedTuple):
     """One response's estimates."""
 
-    variances: np.ndarray  # of the effects that stand out
+    spread: np.ndarray  # of the effects that stand out: their variances if independent, or else draws of them
     sigma2: float
     tau: float
     n_obs: float
     column_means: np.ndarray
     intercept: bool
+
+    def variance_of(self, x: np.ndarray) -> np.ndarray:
+        """That of each row times the effects."""
+        return x**2 @ self.spread if self.spread.ndim == 1 else np.var(x @ self.spread.T, axis=1, ddof=1)
 
 
 class NewRows(NamedTuple):
@@ -141,7 +145,7 @@ def variance(covariance: Covariance, place: int, posterior: Posterior, new: NewR
     fixed, x, leverage = _fixed_part(covariance, posterior, new)
     tau = posterior.tau
     if tau == 0:
-        return posterior.sigma2 * leverage + x**2 @ posterior.variances
+        return posterior.sigma2 * leverage + posterior.variance_of(x)
     rotated = covariance.rotated
     assert rotated is not None
     x = x * rotated.scales
@@ -163,5 +167,5 @@ def variance(covariance: Covariance, place: int, posterior: Posterior, new: NewR
         shrunk = t * (tau * weight / (1 + tau * weight * d))
         learnt += np.sum(t * shrunk, axis=1)
         part -= shrunk.astype(block.dtype) @ block.T
-    of_effects = x**2 @ (posterior.variances / np.where(rotated.scales > 0, rotated.scales, np.inf) ** 2)
+    of_effects = posterior.variance_of(x / np.where(rotated.scales > 0, rotated.scales, np.inf))
     return posterior.sigma2 * (leverage + tau * np.maximum(prior - learnt, 0)) + of_effects

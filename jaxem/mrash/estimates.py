@@ -13,6 +13,7 @@ from jaxem.ash import posterior
 from jaxem.base.types import FloatOrArray, TableLike
 from jaxem.frontend import results
 from jaxem.mrash.covariance import Covariance
+from jaxem.mrash.draws import Draws
 from jaxem.mrash.inputs.calls import are_centred
 from jaxem.mrash.inputs.covariates import Coding
 from jaxem.mrash.settings import Settings
@@ -54,6 +55,9 @@ class Estimates(results.Fit):
     background_variance: Any = None
     background_coef: np.ndarray | None = None
     left_out: np.ndarray | None = results.added()
+    rhat: np.ndarray | None = results.added()
+    ess: np.ndarray | None = results.added()
+    draws: Draws | None = results.added()
     _of_z_scores: bool = results.added(False)
     _covariances: tuple[Covariance, ...] | None = results.added()  # None without covariates or a background
     _dof: Any = None  # the n of its likelihood, where that is not `n_obs`

@@ -1,6 +1,7 @@
 """`mrash.fit`: its checks, its run and its warnings."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -9,19 +10,24 @@ from jaxem.base.messages import listed
 from jaxem.base.options import check_flag, check_runs
 from jaxem.base.status import Status, is_sound
 from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
+from jaxem.em.result import Result
 from jaxem.em.verdicts import keep_best, warn_unconverged
 from jaxem.errors import DataWarning, warn
 from jaxem.frontend import results
+from jaxem.mrash.arrangements.arrangement import Arrangement
 from jaxem.mrash.batch import Batch
 from jaxem.mrash.covariance import Allowance, of_covariates
+from jaxem.mrash.draws import Draws
 from jaxem.mrash.inputs.kinship import read_kinship
 from jaxem.mrash.inputs.resident import keep_in_place
 from jaxem.mrash.inputs.sample import Sample, check_sample
 from jaxem.mrash.inputs.signature import sign
 from jaxem.mrash.inputs.starts import Init, check_start
+from jaxem.mrash.methods.gibbs.pooling import DRAWS
 from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.result import Fit
 from jaxem.mrash.settings import Settings, check_settings
+from jaxem.mrash.signals import find_signals
 
 # A fixed grid is too narrow when an effect's square is this many times its widest variance: the excess then
 # costs several nats and inflates σ².
@@ -54,6 +60,10 @@ def fit(
     prior: str = "ash",
     form: str = "compound",
     optimizer: Optimizer = None,
+    n_chains: int | None = None,
+    n_draws: int | None = None,
+    n_warmup: int | None = None,
+    keep_draws: bool = False,
     n_starts: int = 1,
     key: KeyLike = 0,
     tol: float | None = None,
@@ -74,7 +84,8 @@ def fit(
             response has its own. The gradient method keeps a sparse X sparse, and also takes an `Operator`.
         y: The response, (n,), or R of them, (n, R). With R above 1 every field gains a leading R axis.
         method: `"accelerated"` coordinate ascent; `"em"`, its textbook iterates, which from `init="zero"`
-            are those of mr.ash.alpha; or `"gradient"`, which uses only products with X.
+            are those of mr.ash.alpha; `"gradient"`, which uses only products with X; or `"gibbs"`, which goes on
+            from the accelerated fit to sample the exact posterior.
         init: `"lasso"`, `"zero"`, coefficients, an earlier fit, or a dict with any of `coef`, `mixing` and
             `sigma2`.
         polygenic: Add a background, u_j ~ N(0, τσ²), to every effect. It is integrated out exactly, and the ELBO
@@ -101,6 +112,11 @@ def fit(
         prior: `"ash"`, or `"point_normal"`: a point mass and one normal, whose variance is estimated.
         form: For the gradient method, `"compound"` or `"direct"`.
         optimizer: For the gradient method, an `optax.GradientTransformation`. The default is L-BFGS.
+        n_chains: For the sampler, how many chains. The default is 16.
+        n_draws: Each chain's draws, one a sweep. The default is 100, and then chains that disagree are run again
+            with 4 sweeps for each draw, and if need be with 16.
+        n_warmup: The least number of draws to discard before those. The default is 50.
+        keep_draws: Keep every draw of the coefficients. By default about 160 are kept, and sums of the rest.
         n_starts: Starts for each response. The first is `init`; the others follow perturbed lasso paths.
         key: An int or a JAX key.
         tol: Stop when an iteration raises the ELBO by less than this. The default suits the method.
@@ -147,7 +163,7 @@ def fit(
     sample = check_sample(predictors, y, covariates, sample_weight, settings, options.budget)
     settings = settings._matched(given, sample.names, sample.X.shape[-1])._with_kinship(kinship)
     related = read_kinship(kinship, X, y, sample.Y.shape[1], options.budget)
-    is_lone = n_starts == len(sample.Y) == 1
+    is_lone = n_starts == len(sample.Y) == 1 and method != "gibbs"
     batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related, is_lone=is_lone)
     result = fit_batch(batch, init, n_starts, keep_covariance)
     _warn_few_cases(sample)
@@ -177,6 +193,7 @@ def fit_batch(batch: Batch, init: Init, n_starts: int, keep_covariance: bool | N
             f"If X does vary, its squares lie outside the range of {sample.dtype}: rescale it."
         )
     best = keep_best(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1) if sample.batched else leaf[:, 0], lanes))
+    draws = _collect_draws(best, arrangement) if arrangement.settings.method == "gibbs" else None
     none = np.zeros(np.shape(best.objective))
     covariances = tuple(
         part.needed_by(best.params["background_variance"]) for part in arrangement.covariances
@@ -195,12 +212,26 @@ def fit_batch(batch: Batch, init: Init, n_starts: int, keep_covariance: bool | N
         settings=arrangement.settings,
         _coding=None if sample.coding is None else sample.coding._asdict(),
         _covariances=covariances or None,
+        draws=draws,
         from_zero=isinstance(init, str) and init == "zero",
     )
-    warn_unconverged(result.status, "responses")
+    warn_unconverged(result.status, "responses", remedy=result.settings._remedy)
     _warn_narrow_grid(result)
     _warn_no_noise(result, sample)
     return result
+
+
+def _collect_draws(best: Result, arrangement: Arrangement) -> Draws:
+    """Take the draws out of the best starts' estimates, and find the signals while X is at hand."""
+    sigma2, n_effects, largest, effects = (best.params.pop(name) for name in DRAWS)
+    norms = best.params["column_norms"][..., None, None]
+    coef = np.moveaxis(effects / np.where(norms > 0, norms, np.inf), -3, -1)
+    by_response = largest.reshape(arrangement.n_responses, -1, largest.shape[-1])
+    signals = tuple(
+        find_signals(places, functools.partial(arrangement.correlate, r)) if is_sound(status) else ()
+        for r, (places, status) in enumerate(zip(by_response, np.ravel(best.status), strict=True))
+    )
+    return Draws._of(sigma2, n_effects, coef, signals)
 
 
 def _warn_few_cases(sample: Sample) -> None:

@@ -79,8 +79,9 @@ class Regressions(Job):
     lasso_order: bool = eqx.field(static=True)
     textbook: bool = eqx.field(static=True)
     detailed: bool = eqx.field(static=True)
+    is_sampled: bool = eqx.field(static=True, default=False)  # whether chains will set out from the ends
 
-    def begin(self, lane: Lane) -> tuple[Data, PyTree]:
+    def data(self, lane: Lane) -> Data:
         def assemble(priority: Array | None) -> Data:
             data = self.shared.data(lane.own, priority)
             return dataclasses.replace(
@@ -88,12 +89,16 @@ class Regressions(Job):
             )
 
         data = assemble(None)
-        if self.lasso_order:
-            data = assemble(self.model._lasso_path(data).priority)
+        return assemble(self.model._lasso_path(data).priority) if self.lasso_order else data
+
+    def begin(self, lane: Lane) -> tuple[Data, PyTree]:
+        data = self.data(lane)
         return data, set_out(self.model, data, lane.start, lane.restart, self.key)
 
     def finish(self, data: Data, state: State) -> dict[str, Array]:
         fields = report(self.model, data, state, self.textbook)
         fields |= {"n_obs": data.design.n_obs, "_dof": data.design.dof, "_baseline": data.baseline}
         fields["_term_size"] = data.term_size
+        if self.is_sampled:
+            fields["_outcome"] = self.model.outcome(data, state.params, state.stepped)
         return {name: value for name, value in fields.items() if self.detailed or name not in DETAILS}

@@ -11,6 +11,7 @@ from jaxem.base.status import is_sound
 from jaxem.base.types import ColumnLike, TableLike
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_vector, refuse
+from jaxem.mrash import sampled
 from jaxem.mrash.covariance import Covariance, NewRows, Posterior, variance
 from jaxem.mrash.estimates import Estimates
 from jaxem.mrash.inputs import cohort
@@ -116,8 +117,11 @@ def variances(fit: Estimates, request: Request, self_kinship: ColumnLike | None)
     sound = np.ravel(is_sound(np.asarray(fit.status)))
     tau = np.where(sound, np.ravel(fit.background_variance if fit.settings.polygenic else 0) / sigma2, 0)
     covariances = _covariances(fit, tau)
-    effects = np.atleast_2d(fit._standing_out_sd).astype(np.float64) ** 2
-    column_means = np.broadcast_to(fit.column_means, effects.shape)
+    if fit.draws is None:
+        spreads = np.atleast_2d(fit._standing_out_sd).astype(np.float64) ** 2
+    else:
+        spreads = sampled.standing_out(fit).swapaxes(0, 1)
+    column_means = np.broadcast_to(fit.column_means, (len(sigma2), fit.coef.shape[-1]))
     n_obs = np.ravel(fit.n_obs)
     found = np.full((len(request.X.rows), len(sigma2)), np.nan)
     for covariance in covariances:
@@ -125,7 +129,7 @@ def variances(fit: Estimates, request: Request, self_kinship: ColumnLike | None)
             if not sound[r]:
                 continue
             posterior = Posterior(
-                effects[r],
+                spreads[r],
                 float(sigma2[r]),
                 float(tau[r]),
                 float(n_obs[r]),

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_choice, check_flag, check_runs
-from jaxem.base.status import is_sound
+from jaxem.base.status import Status, is_sound
 from jaxem.base.types import KeyLike
 from jaxem.em.loop import run_to_end
 from jaxem.em.nesting import map_lanes
 from jaxem.em.result import take
 from jaxem.em.runtime.compiling import jitted
+from jaxem.em.runtime.kernels import loop
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.verdicts import rank_starts
 from jaxem.mrash.background import PRICE, choose_run
@@ -25,7 +27,9 @@ from jaxem.mrash.designs.preparing import as_scale, prepare
 from jaxem.mrash.designs.statistics import TracedStatistics
 from jaxem.mrash.inputs.statistics import as_traced_statistics
 from jaxem.mrash.job import Start, report, set_out
-from jaxem.mrash.methods.variational import Variational
+from jaxem.mrash.methods.gibbs.chain import Sampler, Target
+from jaxem.mrash.methods.gibbs.pooling import pool
+from jaxem.mrash.methods.variational import Outcome, Variational
 from jaxem.mrash.settings import check_settings
 from jaxem.mrash.solutions import FullSolution, Solution
 
@@ -40,6 +44,9 @@ class Solver(eqx.Module):
     max_iter: int = eqx.field(static=True)
     n_starts: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    sampler: Sampler | None = None
+    n_chains: int = eqx.field(static=True, default=0)
+    strides: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
@@ -52,9 +59,9 @@ class Solver(eqx.Module):
         key: KeyLike,
         tol: ArrayLike | None,
         max_iter: int | None,
-        sigma2: float | None = None,
+        **options: Any,
     ) -> "Solver":
-        settings = check_settings(method=method, max_iter=max_iter, sigma2=sigma2)
+        settings = check_settings(method=method, max_iter=max_iter, **options)
         tol = settings.tol if tol is None else tol
         RunOptions(tol, settings.max_iter)  # type: ignore[arg-type]
         if isinstance(init, str):
@@ -72,6 +79,9 @@ class Solver(eqx.Module):
             settings.max_iter,
             check_runs("n_starts", n_starts),
             method,
+            settings._sampler(as_key(key)) if method == "gibbs" else None,
+            settings.n_chains or 0,
+            settings._strides,
         )
 
     def afresh(self) -> "Solver":
@@ -80,7 +90,14 @@ class Solver(eqx.Module):
         return dataclasses.replace(self, start=start, n_starts=1)
 
     def fields(self, data: Data) -> dict[str, Array]:
-        """The estimates of the best start, in the design's own terms."""
+        """The estimates of the best start, or of chains from there, in the design's own terms."""
+        fields = self._best_start(data)
+        if self.sampler is None:
+            return fields
+        sampled, status = _sample(self.sampler, self.n_chains, self.strides, data, fields.pop("_outcome"))
+        return fields | sampled | {"status": jnp.where(is_sound(fields["status"]), status, fields["status"])}
+
+    def _best_start(self, data: Data) -> dict[str, Any]:
         if self.n_starts == 1:
             return self._one_start(data, None)
         ends = map_lanes(lambda number: self._one_start(data, number), self.n_starts)
@@ -99,9 +116,11 @@ class Solver(eqx.Module):
         params = set_out(self.model, data, self.start, number, self.key)
         # The sweep that evaluates the start moves it too, so it counts.
         state, _ = run_to_end(
-            self.model, data, params, self.tol, self.max_iter - 1, self.method == "accelerated"
+            self.model, data, params, self.tol, self.max_iter - 1, self.method in ("accelerated", "gibbs")
         )
-        fields = report(self.model, data, state, self.method == "em")
+        fields: dict[str, Any] = report(self.model, data, state, self.method == "em")
+        if self.sampler is not None:
+            fields["_outcome"] = self.model.outcome(data, state.params, state.stepped)
         return fields | {"elbo": state.objective, "n_iter": state.n_iter + 1, "status": state.status}
 
     def starting_from(self, change: Callable[[Array], Array]) -> "Solver":
@@ -109,6 +128,47 @@ class Solver(eqx.Module):
         if self.start is None or self.start.coef is None:
             return self
         return dataclasses.replace(self, start=Start(change(jnp.asarray(self.start.coef))))
+
+
+def _sample(
+    sampler: Sampler, n_chains: int, strides: tuple[int, ...], data: Data, origin: Outcome
+) -> tuple[dict[str, Array], Array]:
+    """The pooled estimates and the status of chains that take the first stride at which they agree, or the last."""
+
+    @jax.jit  # or finding the shapes would trace it a second time
+    def pooled(attempt: Array) -> tuple[dict[str, Array], Array]:
+        stride = jnp.asarray(strides, jnp.int32)[attempt]
+
+        def run(number: Array) -> dict[str, Array]:
+            target = Target(data, origin, jnp.stack([jnp.zeros_like(number), number]), stride)
+            end = loop(
+                stride * sampler.n_steps,
+                lambda _, chain: sampler.e_step(target, chain)[0],
+                sampler.init(target),
+            )
+            return sampler.report(target, end)
+
+        return take(pool(take(map_lanes(run, n_chains), None)), 0)
+
+    origin = _without_derivative(origin)
+    nothing = jax.tree.map(jnp.zeros_like, pooled.eval_shape(jnp.int32(0))[0])
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < len(strides)) & (carry[2] == int(Status.MAX_ITER)),
+        lambda carry: (carry[0] + 1, *pooled(carry[0])),
+        (jnp.int32(0), nothing, jnp.int32(Status.MAX_ITER)),
+    )[1:]
+
+
+@jax.custom_jvp
+def _without_derivative(origin: Outcome) -> Outcome:
+    return origin
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise TypeError(
+        'method="gibbs" has no derivative: its draws jump between components. Use another method.'
+    )
 
 
 def solve(
@@ -119,6 +179,9 @@ def solve(
     init: str | ArrayLike = "lasso",
     polygenic: bool = False,
     covariates: Float[ArrayLike, "n c"] | None = None,
+    n_chains: int | None = None,
+    n_draws: int | None = None,
+    n_warmup: int | None = None,
     n_starts: int = 1,
     key: KeyLike = 0,
     standardize: bool = False,
@@ -149,9 +212,9 @@ def solve(
     data = prepare(
         X, y, covariates=covariates, standardize=standardize, polygenic=polygenic, prior_scale=prior_scale
     )
-    return solve_rows(
-        Solver.of(len(data.design.w), data.dtype, method, init, n_starts, key, tol, max_iter), data
-    )
+    options = {"polygenic": polygenic, "n_chains": n_chains, "n_draws": n_draws, "n_warmup": n_warmup}
+    solver = Solver.of(len(data.design.w), data.dtype, method, init, n_starts, key, tol, max_iter, **options)
+    return solve_rows(solver, data)
 
 
 @jitted
@@ -192,6 +255,9 @@ def solve_z_scores(
     init: str | ArrayLike = "lasso",
     polygenic: bool = False,
     prior_scale: Float[ArrayLike, " p"] | None = None,
+    n_chains: int | None = None,
+    n_draws: int | None = None,
+    n_warmup: int | None = None,
     n_starts: int = 1,
     key: KeyLike = 0,
     tol: ArrayLike | None = None,
@@ -217,9 +283,9 @@ def solve_z_scores(
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
     z, blocks, n, panel_size = as_traced_statistics(z, R, n, panel_size)
-    solver = Solver.of(
-        len(z), z.dtype, method, init, n_starts, key, tol, max_iter, 1 if len(blocks) > 1 else None
-    )
+    options = {"polygenic": polygenic, "n_chains": n_chains, "n_draws": n_draws, "n_warmup": n_warmup}
+    sigma2 = 1 if len(blocks) > 1 else None
+    solver = Solver.of(len(z), z.dtype, method, init, n_starts, key, tol, max_iter, sigma2=sigma2, **options)
     scale = as_scale(prior_scale, len(z), z.dtype)
     return _solve_blocks(solver, z, blocks, n, panel_size, check_flag("polygenic", polygenic), scale)
 

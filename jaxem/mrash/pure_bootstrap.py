@@ -56,7 +56,7 @@ def solve_bootstrap(
     resample = check_choice("resample", resample, ("residual", "pairs"))
     X, y, covariates, _ = as_arrays(X, y, covariates, None)
     n, p = X.shape
-    solver = Solver.of(p, X.dtype, method, init, n_starts, key, tol, max_iter)
+    solver = Solver.of(p, X.dtype, method, init, n_starts, key, tol, max_iter, polygenic=polygenic)
     columns = p if covariates is None else p + covariates.size // n
     if resample == "pairs" and columns >= PAIRS_COLUMNS_PER_ROW * n:
         warn(

@@ -17,7 +17,7 @@ from jaxem.base.options import check_flag, check_level, check_positive
 from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.frontend import results
 from jaxem.frontend.tables import as_array
-from jaxem.mrash import prediction
+from jaxem.mrash import prediction, sampled
 from jaxem.mrash.estimates import Estimates
 from jaxem.mrash.methods.gradient import penalty
 
@@ -52,6 +52,9 @@ class Fit(Estimates):
         background_coef: With `polygenic=True`, the part of `coef` that is the background's. Otherwise None.
         left_out: In a fit to z-scores, whether each variant was left out for disagreeing with its neighbours.
             Otherwise None.
+        rhat: From the sampler, each coefficient's split R-hat, (p,). Like the next two, it is otherwise None.
+        ess: The effective number of draws behind each posterior mean, (p,).
+        draws: The chains' `Draws`.
         prior_scale: What multiplies the prior's sd in each column: the option of that name, and with
             `standardize` one over the column's sd.
         is_batch: Whether the fields have a leading axis for the response.
@@ -108,8 +111,8 @@ class Fit(Estimates):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Normal intervals around `predict`, from the posterior's variance. The other arguments are those of `predict`.
 
-        A background's share is exact. The effects that stand out are taken as independent, and σ², τ and the prior
-        as known. A missing or absent variant counts as if its mean had been seen.
+        A background's share is exact. The effects that stand out are taken as independent, or from the sampler's
+        kept draws, and σ² and τ as known. A missing or absent variant counts as if its mean had been seen.
 
         Args:
             X: The new rows.
@@ -133,8 +136,16 @@ class Fit(Estimates):
         return (centre - half)[:, responses], (centre + half)[:, responses]
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Equal-tailed credible intervals, shaped like `coef`. Among correlated columns they are too short."""
+        """Equal-tailed credible intervals, shaped like `coef`.
+
+        Among correlated columns the variational ones are too short. The sampler's are from its kept draws.
+        """
         tail = (1 - check_level("level", level)) / 2
+        if self.draws is not None:
+            lower, upper = np.quantile(
+                sampled.resample(self, None, 0), [tail, 1 - tail], axis=0, method="weibull"
+            )
+            return lower, upper
         lower = self._each_posterior(lambda _, *problem: _quantile(*problem, tail))
         return lower, self._each_posterior(lambda _, *problem: _quantile(*problem, 1 - tail))
 
@@ -142,12 +153,29 @@ class Fit(Estimates):
         """Draws from the variational posterior, in which coefficients are independent: (n_draws, ...).
 
         A background's are in truth correlated, so for the uncertainty of a prediction use `predict_interval`.
+        The sampler's fit picks among its kept draws instead, and repeats them if they are too few.
         """
         n_draws = check_draws(n_draws, self.coef.size)
+        if self.draws is not None:
+            return sampled.resample(self, n_draws, key)
         key = as_key(key)
         return self._each_posterior(
             lambda r, *problem: _sample(*problem, jax.random.fold_in(key, r), n_draws)
         )
+
+    def credible_sets(self, level: float = 0.95) -> pd.DataFrame:
+        """Groups of correlated variants that each hold an effect with this probability. It needs `method="gibbs"`.
+
+        Returns:
+            A row for each variant of each set: the `set`'s number, the `feature`, its `coef` and `pip`, and the
+            set's `size`, `coverage` and `purity`. The purity is the least absolute correlation between two of its
+            variants, and is at least 0.5. With several responses, a first column names the response.
+        """
+        return sampled.credible_sets(self, level)
+
+    def to_arviz(self) -> Any:
+        """The sampler's draws for ArviZ, which must be installed. The coefficients' need `keep_draws`."""
+        return sampled.to_arviz(self)
 
     def _curve(self, function: Callable[..., Any], values: Numbers, name: str, w: float | None) -> np.ndarray:
         points = as_array(np.asarray(values).ravel(), name).values.astype(self.coef.dtype)
@@ -182,14 +210,18 @@ class Fit(Estimates):
     def table(self) -> pd.DataFrame:
         """One row a coefficient, in X's order: `feature`, `coef`, `posterior_sd`, `pip` and `lfsr`.
 
-        With several responses, a first column names the response.
+        The sampler adds `rhat` and `ess`. With several responses, a first column names the response.
         """
         import pandas as pd
 
         count, p = np.atleast_2d(self.coef).shape
         columns = {"response": np.repeat(self.response_names or np.arange(count), p)} if self.is_batch else {}
         columns["feature"] = np.tile(self.feature_names or np.arange(p), count)
-        numbers = {name: getattr(self, name).ravel() for name in ("coef", "posterior_sd", "pip", "lfsr")}
+        numbers = {
+            name: getattr(self, name).ravel()
+            for name in ("coef", "posterior_sd", "pip", "lfsr", "rhat", "ess")
+            if getattr(self, name) is not None
+        }
         return pd.DataFrame({**columns, **numbers})
 
     def summary(self) -> str:

@@ -5,19 +5,24 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import host_generator
-from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative
+from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative, check_runs
 from jaxem.base.types import ColumnLike, KeyLike, Numbers
 from jaxem.em.runtime.options import RunOptions
+from jaxem.em.verdicts import MORE_ITERATIONS
 from jaxem.frontend.columns import check_grid, check_simplex
 from jaxem.frontend.results import Record, added, record
 from jaxem.frontend.tables import as_vector, refuse
 from jaxem.mrash.background import PRICE
 from jaxem.mrash.inputs.names import Names, by_name, labels_of, per_response
 from jaxem.mrash.methods.coordinate import LONGER_STEPS, Model
+from jaxem.mrash.methods.gibbs.chain import STRIDES, Sampler
+from jaxem.mrash.methods.gibbs.pooling import WORST_RHAT
 from jaxem.mrash.methods.gradient.model import GradientModel
 from jaxem.mrash.methods.gradient.optimiser import TOL as GRADIENT_TOL
 from jaxem.mrash.methods.gradient.optimiser import Optimizer
@@ -25,8 +30,11 @@ from jaxem.mrash.methods.variational import Variational
 from jaxem.mrash.prior import DEFAULT_GRID
 
 # Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat. Accelerated runs leave about 0.01.
-DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL}
-DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000}
+DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL, "gibbs": 5e-3}
+DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000, "gibbs": 1000}
+# The sampler's defaults, and the least that it takes. Sixteen chains are one batch of a CPU's lanes.
+CHAINS = {"n_chains": (16, 1), "n_draws": (None, 4), "n_warmup": (50, 0)}
+DEFAULT_DRAWS = 100
 # Fifty times the default grid, beyond which more variances change nothing that the data could tell.
 MOST_COMPONENTS = 1000
 # Within this factor of 1, a prior scale's square times a column's sum of squares stays within float32's range.
@@ -55,6 +63,10 @@ class Settings(Record):
     max_iter: Any = None
     polygenic: bool = False
     prior_scale: np.ndarray | None = added()
+    n_chains: int | None = added()
+    n_draws: int | None = added()
+    n_warmup: int | None = added()
+    keep_draws: bool = added(False)
 
     @property
     def n_components(self) -> int:
@@ -68,6 +80,28 @@ class Settings(Record):
         if self.prior == "point_normal":
             return self.grid is None
         return self.method != "em" and self.grid is None and self.mixing is None
+
+    @property
+    def _accelerates(self) -> bool:
+        return self.method in ("accelerated", "gibbs")
+
+    @property
+    def _draws(self) -> int:
+        return self.n_draws or DEFAULT_DRAWS
+
+    @property
+    def _strides(self) -> tuple[int, ...]:
+        return STRIDES if self.n_draws is None else STRIDES[:1]
+
+    @property
+    def _remedy(self) -> str:
+        """What to do about the status `max_iter`."""
+        if self.method != "gibbs":
+            return MORE_ITERATIONS
+        return (
+            f" The chains disagree, with an R-hat above {WORST_RHAT:g}. Raise n_draws and n_warmup, which came to "
+            f"{self._strides[-1] * self._draws:,} and {self._strides[-1] * (self.n_warmup or 0):,} sweeps."
+        )
 
     @property
     def _has_no_effects(self) -> bool:
@@ -102,7 +136,7 @@ class Settings(Record):
         return column_means if self.missing == "skip" else None
 
     def _run_options(self, progress: bool | None, memory_budget: float | str | None) -> RunOptions:
-        return RunOptions(self.tol, self.max_iter, self.method == "accelerated", progress, memory_budget)
+        return RunOptions(self.tol, self.max_iter, self._accelerates, progress, memory_budget)
 
     @property
     def _price(self) -> float:
@@ -138,7 +172,22 @@ class Settings(Record):
             sigma2_rule=self.sigma2_rule,  # type: ignore[arg-type]
             sweep="sequential" if on_cpu() else "parallel",
             prior=self.prior,  # type: ignore[arg-type]
-            _longer_steps=LONGER_STEPS if self.method == "accelerated" else 0,
+            _longer_steps=LONGER_STEPS if self._accelerates else 0,
+        )
+
+    def _sampler(self, key: PRNGKeyArray, n_kept: int = 0, n_largest: int = 0) -> Sampler:
+        assert self.n_warmup is not None
+        return Sampler(
+            jax.random.key_data(key),
+            n_warmup=self.n_warmup,
+            n_draws=self._draws,
+            n_kept=n_kept,
+            n_largest=n_largest,
+            keeps_grid=self.grid is not None or self.mixing is not None or self.prior != "ash",
+            holds_mixing=self.mixing is not None,
+            holds_sigma2=self.sigma2 is not None,
+            is_centred=self.intercept and not self.polygenic,
+            form="sequential" if on_cpu() else "parallel",
         )
 
 
@@ -154,6 +203,7 @@ def check_settings(**options: Any) -> Settings:
         intercept=check_flag("intercept", given.intercept),
         standardize=check_flag("standardize", given.standardize),
         polygenic=check_flag("polygenic", given.polygenic),
+        **_check_chains(given, method),
         prior_scale=None if given.prior_scale is None else _check_scale(given.prior_scale),
         order=_check_order(given.order),
         missing=check_choice("missing", given.missing, ("raise", "skip")),
@@ -196,6 +246,18 @@ def check_variances(sigma2: Numbers, name: str) -> np.ndarray:
     if values.min() <= 0:
         raise ValueError(f"{name} must be positive; got {values.min():g}.")
     return values
+
+
+def _check_chains(given: Settings, method: str) -> dict[str, Any]:
+    keep_draws = check_flag("keep_draws", given.keep_draws)
+    counts = {name: count for name in CHAINS if (count := getattr(given, name)) is not None}
+    if method != "gibbs":
+        for name in [*counts, *["keep_draws"] * keep_draws]:
+            raise ValueError(f'{name} has no meaning for method="{method}". Drop it, or use method="gibbs".')
+        return {}
+    defaults = {name: usual for name, (usual, _) in CHAINS.items()}
+    checked = {name: check_runs(name, count, CHAINS[name][1]) for name, count in counts.items()}
+    return {**defaults, **checked, "keep_draws": keep_draws}
 
 
 def _check_scale(prior_scale: ColumnLike) -> np.ndarray:

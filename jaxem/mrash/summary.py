@@ -31,8 +31,8 @@ def summarise(data: Data, outcome: Outcome) -> dict[str, Array]:
     }
 
 
-def describe(data: Data, outcome: Outcome) -> dict[str, Array]:
-    """All that is reported of a regression, with any background's part."""
+def describe(data: Data, outcome: Outcome, summary: dict[str, Array] | None = None) -> dict[str, Array]:
+    """All that is reported of a regression, with any background's part. A sampler brings its own `summary`."""
     design = data.design
     weighted = data.at(outcome.tau)
     fitted = design.times(outcome.coef)
@@ -41,7 +41,7 @@ def describe(data: Data, outcome: Outcome) -> dict[str, Array]:
         """A part's covariance with y, over y's variance. For the whole, that is 1 − σ² / variance."""
         return design.covariance(data.y, coef, fitted) * inverse(data.variance)
 
-    fields = summarise(weighted, outcome)
+    fields = summarise(weighted, outcome) if summary is None else dict(summary)
     fields["covariate_coef"] = design.covariate_coef(data.y, fitted)
     fields["estimates"] = outcome.estimates * inverse(weighted.design.norms)
     fields["column_norms"] = weighted.design.norms

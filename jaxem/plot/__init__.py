@@ -15,7 +15,7 @@ from jaxem.base.keywords import guard_exports
 from jaxem.plot.coins import likelihood_surface, lower_bounds
 from jaxem.plot.communities import archetypes, memberships, penalty_path
 from jaxem.plot.curves import response_curves, response_panels
-from jaxem.plot.effects import coefficients, prior, trend
+from jaxem.plot.effects import coefficients, credible_sets, prior, trend
 from jaxem.plot.mixtures import ellipses, mixture_density
 from jaxem.plot.penalties import penalty, shrinkage
 from jaxem.plot.runs import selection, starts, trace
@@ -25,6 +25,7 @@ from jaxem.plot.studies import study_results
 __all__ = [
     "archetypes",
     "coefficients",
+    "credible_sets",
     "ellipses",
     "likelihood_surface",
     "lower_bounds",

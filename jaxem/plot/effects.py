@@ -1,5 +1,6 @@
 """What a shrinkage model estimated: its coefficients, its prior, or a trend."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,6 +24,8 @@ _NAMED_PEAKS = 5
 # The shares of the axes' width and of their height that a name takes up.
 _NAME_WIDTH = 0.14
 _NAME_HEIGHT = 0.06
+# The legend names this many credible sets, after which the colours repeat.
+_NAMED_SETS = 10
 # The prior's plot goes down to a weight worth this many coefficients.
 _LEAST_COUNT = 0.01
 # At most this many components of the prior have a tick.
@@ -114,6 +117,37 @@ def _name_peaks(ax: Axes, coef: np.ndarray, peaks: np.ndarray, names: list[str])
             place: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "size": "small"}
             ax.annotate(plain(names[j]), (j, coef[j]), (7 * side, 0), textcoords="offset points", **place)
             named.append(j)
+
+
+def credible_sets(
+    fit: mrash.Fit, *, level: float = 0.95, response: Item | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each variant's inclusion probability by position, with a colour for each credible set.
+
+    Args:
+        fit: From `mrash.fit` with `method="gibbs"`.
+        level: The probability that each set holds an effect.
+        response: Which response, if there are several.
+    """
+    check_kind("fit", fit, mrash.Fit)
+    r = sound_response(fit, response)
+    pip = fit.pip[r]
+    sets = dataclasses.replace(fit, feature_names=None, response_names=None).credible_sets(level)
+    sets = sets[sets.response == r] if fit.is_batch else sets
+    names = names_or_numbers(fit.feature_names, len(pip))
+    ax = get_axes(ax)
+    ax.plot(pip, "o", color=GREY, markersize=2.5)
+    for number, (_, members) in enumerate(sets.groupby("set")):
+        places = members.feature.to_numpy()
+        label = names[places[0]]
+        if len(places) > 1:
+            label += f" and {len(places) - 1} more, purity {members.purity.iloc[0]:.2f}"
+        named = legend_label(label) if number < _NAMED_SETS else None
+        ax.plot(places, pip[places], "o", color=f"C{number}", markersize=6, label=named)
+    ax.set(xlabel="position of the feature", ylabel="inclusion probability", ylim=(-0.03, 1.03))
+    if len(sets):
+        add_legend(ax)
+    return ax
 
 
 def prior(

@@ -164,6 +164,16 @@ def test_a_card_draws_the_surveys_that_a_cpu_draws_one_by_one():
     assert alone[1].mean() == pytest.approx(family.mean(etas[1]).mean(), rel=0.05)
 
 
+def test_a_card_samples_many_problems_together():
+    X, y, _ = simulate()
+    problems = [(X[:, :10], y), (X[3:, :9], y[3:])]
+    with cards():
+        fits = list(mrash.fit_many(problems, method="gibbs", n_draws=20))
+    np.testing.assert_allclose(
+        fits[1].pip, mrash.fit(*problems[1], method="gibbs", n_draws=20).pip, atol=1e-6
+    )
+
+
 def test_a_card_fits_many_problems_as_lanes_of_one_batch(monkeypatch):
     X, y, _ = simulate()
     sizes = [(len(y) - 3 * i, X.shape[1] - i) for i in range(5)]

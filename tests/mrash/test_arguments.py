@@ -32,6 +32,7 @@ MODES = {
     "skip": (lambda: mrash.fit(HOLED, y, missing="skip"), {}),
     "standardize": (lambda: mrash.fit(X, y, standardize=True), {}),
     "z-scores": (from_z_scores, {}),
+    "sampled": (lambda: mrash.fit(X, y, method="gibbs"), {}),
     "polygenic": (lambda: mrash.fit(X, DENSE, polygenic=True), {}),
     "kinship": (lambda: mrash.fit(X, DENSE, kinship=K, keep_covariance=True), {"kinship": K}),
 }
@@ -47,6 +48,7 @@ CHANGES = {
     },
     "interval": {"level": lambda fit: ({}, 0.5)},
     "sample": {"n_draws": lambda fit: ({}, 3), "key": lambda fit: ({"n_draws": 3}, 1)},
+    "credible_sets": {"level": lambda fit: ({}, 0.3)},
     "shrinkage": {"w": lambda fit: ({"z": [0.2]}, 5.0)},
     "penalty": {"w": lambda fit: ({"coef": [0.2]}, 5.0)},
 }
@@ -96,6 +98,8 @@ def test_an_argument_changes_the_answer_or_is_refused(mode, method, name):
         "genetic",
     ):  # there is no intercept and no covariate to leave out
         np.testing.assert_allclose(after, VALUES @ fit.coef)
+    elif method == "credible_sets":  # whose answer is a table
+        assert ("level" if mode == "sampled" else 'method="gibbs"') in after
     elif isinstance(after, str):
         assert name in after and not isinstance(before, str)
     elif isinstance(before, str):

@@ -28,7 +28,7 @@ BLOCKS = [np.corrcoef(part.T) for part in np.split(X, [15], axis=1)]
 
 # The values to try of each option, beside its default.
 SHARED = {
-    "method": ["em", "gradient"],
+    "method": ["em", "gradient", "gibbs"],
     "init": ["zero", TRUTH / 2],
     "polygenic": [True],
     "standardize": [True],
@@ -41,6 +41,10 @@ SHARED = {
     "prior": ["point_normal"],
     "form": ["direct"],
     "optimizer": [optax.sgd(0.3)],
+    "n_chains": [2],
+    "n_draws": [60],
+    "n_warmup": [10],
+    "keep_draws": [True],
     "n_starts": [2],
     "key": [7],
     "tol": [1e-3],
@@ -59,6 +63,7 @@ OF_ROWS = {
 OF_Z_SCORES = {"panel_size": [3000], "R": [BLOCKS], "drop_disagreeing": [False]}
 OPTIONS = {"fit": SHARED | OF_ROWS, "fit_z_scores": SHARED | OF_Z_SCORES}
 GRADIENT = ("method", 1)
+OF_CHAINS = ("n_chains", "n_draws", "n_warmup", "keep_draws")
 # The pairs that are refused, by their options' names and the places of their values, with the message.
 REFUSED = {
     (GRADIENT, ("sigma2_rule", 0)): "no meaning",
@@ -70,8 +75,13 @@ REFUSED = {
     (("sigma2_rule", 0), ("R", 0)): "hold it fixed",
     **{
         (coordinate, (name, 0)): "no meaning|used only by"
-        for coordinate in [("sigma2_rule", 0), ("order", 0), ("order", 1)]
+        for coordinate in [("sigma2_rule", 0), ("order", 0), ("order", 1), ("method", 2)]
         for name in ("form", "optimizer")
+    },
+    **{
+        (other, (name, 0)): "no meaning|used only by"
+        for other in [("method", 0), GRADIENT, ("form", 0), ("optimizer", 0)]
+        for name in OF_CHAINS
     },
 }
 
@@ -100,7 +110,7 @@ def cover(call):
     yield [
         (name, 0)
         for name in OPTIONS[call]
-        if name not in ("method", "form", "optimizer", "sigma2_rule", "mixing")
+        if name not in ("method", "form", "optimizer", "sigma2_rule", "mixing", *OF_CHAINS)
     ]
 
 
@@ -108,6 +118,8 @@ def run(call, chosen):
     options = {name: OPTIONS[call][name][place] for name, place in chosen}
     if {"form", "optimizer"} & options.keys():
         options.setdefault("method", "gradient")
+    if options.keys() & set(OF_CHAINS):
+        options.setdefault("method", "gibbs")
     if "mixing" in options and "prior" not in options:  # two weights need two variances
         options.setdefault("grid", SHARED["grid"][0])
     if call == "fit":

@@ -1,32 +1,13 @@
 """The result of sampling the binomial mixture's posterior."""
 
-import importlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxem.base.options import check_level
+from jaxem.em import chains
 from jaxem.frontend import results
-
-
-def optional(module: str, package: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(f"This needs {module}: pip install '{package}'.") from error
-
-
-def split_rhat(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[1] // 2
-    if half < 2:
-        return np.full(draws.shape[2], np.nan)
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    within = halves.var(axis=1, ddof=1).mean(axis=0)
-    between = halves.mean(axis=1).var(axis=0, ddof=1)
-    moves = np.ptp(halves, axis=(0, 1)) > 0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(moves, np.sqrt((half - 1) / half + between / within), np.nan)
 
 
 @results.record("binomial_mixture.Draws")
@@ -52,12 +33,8 @@ class Draws(results.Record):
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's own object. ArviZ must be installed."""
-        arviz = optional("arviz", "arviz")
         groups = {"posterior": self.posterior, "sample_stats": {"diverging": self.diverging}}
-        dims = {name: ["component"] for name in self.posterior}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims=dims)
-        return arviz.from_dict(groups, dims=dims)
+        return chains.to_arviz(groups, dims={name: ["component"] for name in self.posterior})
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter and coin: `mean`, `sd`, a central interval and the split `rhat`."""
@@ -66,7 +43,7 @@ class Draws(results.Record):
         for name, draws in self.posterior.items():
             lower, upper = np.quantile(draws, [tail, 1 - tail], axis=(0, 1))
             columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
-            columns |= {"lower": lower, "upper": upper, "rhat": split_rhat(draws)}
+            columns |= {"lower": lower, "upper": upper, "rhat": chains.compare_chains(draws)[0]}
             parts.append(pd.DataFrame({"parameter": name, "component": range(draws.shape[2]), **columns}))
         return pd.concat(parts, ignore_index=True)
 

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxem.base.numerics import as_key, full_precision
 from jaxem.base.options import check_choice, check_positive, check_runs
 from jaxem.base.types import ColumnLike, KeyLike, Numbers
-from jaxem.classic.binomial_mixture.draws import Draws, optional, split_rhat
+from jaxem.classic.binomial_mixture.draws import Draws
 from jaxem.classic.binomial_mixture.fitting import is_exchangeable, make_problem, read_rows
 from jaxem.classic.binomial_mixture.model import Data, Model, Params, log_joint, sufficient_statistics
 from jaxem.classic.common import inputs
 from jaxem.classic.common.mixtures import safe_log
+from jaxem.em.chains import compare_chains, optional
 from jaxem.em.runtime.compiling import compiled
 from jaxem.em.runtime.memory import budget_bytes, check_fits
 from jaxem.em.runtime.progress import Progress
@@ -192,7 +193,7 @@ def sample_posterior(
         order = np.argsort(params.probs, axis=2)
         params = Params(*(np.take_along_axis(values, order, axis=2) for values in params))
     probs, weights = (values.astype(np.float64) for values in params)
-    rhat = np.nan_to_num(np.concatenate([split_rhat(probs), split_rhat(weights)]), nan=1).max()
+    rhat = np.nan_to_num(np.concatenate([compare_chains(probs)[0], compare_chains(weights)[0]]), nan=1).max()
     rhat = rhat if np.isfinite(probs + weights).all() else np.inf
     if rhat > LARGEST_RHAT or diverging.any():
         warn(

@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxem.em.result import Result
+from jaxem.frontend.missing import as_floats
 from jaxem.mrash.covariance import Allowance, Covariance
 from jaxem.mrash.designs.parts import Shared
+from jaxem.mrash.inputs.centring import centre_filled
+from jaxem.mrash.inputs.resident import Resident
 from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.settings import Settings
 
@@ -73,6 +76,7 @@ class Arrangement(abc.ABC):
     scales: np.ndarray
     y_means: np.ndarray
     column_means: np.ndarray
+    _centred: bool
     allowance: Allowance | None = None
     covariances: tuple[Covariance, ...] = ()
 
@@ -84,6 +88,15 @@ class Arrangement(abc.ABC):
         self.settings._check_sigma2(self.n_responses)
         variances = variances if self.settings.sigma2 is None else self.settings.sigma2
         self.scales = np.broadcast_to(np.sqrt(np.where(variances > 0, variances, 1)), self.n_responses)
+
+    def correlate(self, response: int, variants: np.ndarray) -> Callable[[int], np.ndarray]:
+        """A function from a place among these columns to its correlations with them all, in a response's rows."""
+        X = self.sample.X.values if isinstance(self.sample.X, Resident) else self.sample.X
+        weights = self.sample.response_weights(response)
+        columns = as_floats(np.asarray((X[response] if X.ndim == 3 else X)[:, variants]))
+        columns = centre_filled(columns, weights, self._centred)[0].T * np.sqrt(weights)
+        columns /= np.linalg.norm(columns, axis=1, keepdims=True)
+        return lambda place: columns @ columns[place]
 
     @abc.abstractmethod
     def groups(self, n_repeats: int, vary: Vary | None) -> Iterator[Group]:

@@ -1,6 +1,6 @@
 """z-scores in blocks, with each block's n lowered for the error of a reference panel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -33,6 +33,9 @@ BY_VARIANT = (
     "column_norms",
     "background_coef",
     "block_variances",
+    "rhat",
+    "ess",
+    "effect_draws",
 )
 
 
@@ -195,6 +198,18 @@ class BlockArrangement(Arrangement):
             )
         self.covariances += (Covariance.of_intercept(responses, rotated),)
 
+    def correlate(self, response: int, variants: np.ndarray) -> Callable[[int], np.ndarray]:
+        owners = np.searchsorted(self._firsts, variants, side="right") - 1
+        within = variants - self._firsts[owners]
+
+        def correlations(place: int) -> np.ndarray:
+            found = np.zeros(len(variants))
+            same = owners == owners[place]
+            found[same] = self._blocks[owners[place]].R.values[within[place], within[same]]
+            return found
+
+        return correlations
+
     def _people(self, shares: np.ndarray) -> np.ndarray:
         """Each response's n in each block."""
         if self._panel_size is None:
@@ -240,6 +255,10 @@ class BlockArrangement(Arrangement):
             fields = ends.params
             for name in fields.keys() & BY_VARIANT:
                 fields[name] = fields[name][:, layout.positions]
+            if "largest_draws" in fields:
+                variants = np.full(layout.length + 1, -1, np.int32)  # with −1 for −1
+                variants[layout.positions] = np.arange(self.p)
+                fields["largest_draws"] = variants[fields["largest_draws"]]
             scale_back(fields, self._multipliers)
             fields["posterior_sd"][self.left_out[owners]] = 0
             variances = (

@@ -76,7 +76,7 @@ class BlockDesign(Design):
         fitted: Array,
         form: Form,
         rule: Rule,
-        values: Array,
+        values: PyTree,
         *parameters: Array,
     ) -> Swept:
         return _sweep(self, _Columns(y, None, effects, values), fitted, None, rule, parameters)
@@ -142,7 +142,7 @@ class RotatedBlocks(BlockDesign):
         fitted: Array,
         form: Form,
         rule: Rule,
-        values: Array,
+        values: PyTree,
         *parameters: Array,
     ) -> Swept:
         columns = _Columns(jnp.zeros_like(effects), self.lengths * inverse(self.norms), effects, values)
@@ -184,7 +184,7 @@ class _Columns(NamedTuple):
     scores: Array
     to_unit: Array | None  # what gives a weighted column of F unit length
     effects: Array
-    values: Array
+    values: PyTree
 
 
 def _in_pieces(vector: Array) -> Float[Array, "pieces size"]:
@@ -231,7 +231,8 @@ def _sweep(
 
     z, effects, sums = map_groups(visit_group, design.tiles, sums, weights, design.order, *columns)
     notes, likelihoods = jax.lax.map(
-        lambda piece: update(piece[0], prepare(piece[1]))[1:], (_in_pieces(z), _in_pieces(columns.values))
+        lambda piece: update(piece[0], prepare(piece[1]))[1:],
+        (_in_pieces(z), jax.tree.map(_in_pieces, columns.values)),
     )
     return Swept(z, effects, sums, jax.tree.map(lambda pieces: pieces.ravel()[: len(z)], notes), likelihoods)
 

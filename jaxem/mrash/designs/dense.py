@@ -110,6 +110,11 @@ class DenseDesign(RowDesign):
         _, (norms, correlations, loadings) = matrix.scan(visit, None, matrix.values)
         return matrix.merge(norms), correlations, loadings
 
+    def column(self, j: Array) -> Array:
+        matrix = self.matrix
+        place = j if matrix.order is None else jnp.argmax(matrix.order == j)
+        return matrix.values.reshape(-1, matrix.values.shape[-1])[place]
+
     def weighted(self, tau: Array) -> Self:
         assert self.background is not None
         design = super().weighted(tau)
@@ -124,7 +129,7 @@ class DenseDesign(RowDesign):
         fitted: Array,
         form: Form,
         rule: Rule,
-        values: Array,
+        values: PyTree,
         *parameters: Array,
     ) -> Swept:
         matrix = self.matrix
@@ -137,7 +142,7 @@ class DenseDesign(RowDesign):
             updated = update_block(form, rule, values, correlations, z, old, parameters)
             return residual - (to_unit * (updated[1] - old)) @ x, updated
 
-        by_column = (matrix.split(vector) for vector in (inverse(self.norms), values, effects))
+        by_column = jax.tree.map(matrix.split, (inverse(self.norms), values, effects))
         residual, (*updated, likelihoods) = matrix.scan(
             visit, y - fitted, (matrix.values, self.correlations, *by_column)
         )

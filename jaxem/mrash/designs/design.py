@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxem.mrash.background import Background
 from jaxem.mrash.designs.rule import Form, Rule, Swept
@@ -86,6 +86,10 @@ class Design(eqx.Module):
     def times(self, coef: Float[Array, " p"]) -> Array:
         """Xb."""
 
+    def column(self, j: Int[Array, ""]) -> Array:
+        """Xb for a b that is 1 at j and 0 elsewhere."""
+        return self.times(jax.nn.one_hot(j, len(self.w), dtype=self.w.dtype))
+
     @abc.abstractmethod
     def misfit(self, y: PyTree, coef: Float[Array, " p"], fitted: Array) -> Float[Array, ""]:
         """‖y − Xb‖², less the data's `leftover`."""
@@ -113,7 +117,7 @@ class Design(eqx.Module):
         fitted: Array,
         form: Form,
         rule: Rule,
-        values: Array,
+        values: PyTree,
         *parameters: Array,
     ) -> Swept:
         """Update every effect in turn by the rule, which gets each column's entry of `values` and the parameters."""

@@ -43,12 +43,12 @@ PLAIN = Arithmetic()
 class Rule(Protocol):
     """A column's update. Both methods also get the sweep's parameters."""
 
-    def prepare(self, arithmetic: Arithmetic, value: Array, /, *parameters: Any, **_: Any) -> Array:
-        """From a column's own value to all that does not depend on its estimate z."""
+    def prepare(self, arithmetic: Arithmetic, value: PyTree, /, *parameters: Any, **_: Any) -> PyTree:
+        """From a column's own values to all that does not depend on its estimate z."""
         ...
 
     def __call__(
-        self, arithmetic: Arithmetic, z: Array, prepared: Prepared, /, *parameters: Any, **_: Any
+        self, arithmetic: Arithmetic, z: Array, prepared: PyTree, /, *parameters: Any, **_: Any
     ) -> tuple[Array, PyTree, Array | None]:
         """The new effect, scalars to note, and the likelihoods of the prior's components."""
         ...

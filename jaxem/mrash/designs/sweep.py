@@ -22,7 +22,7 @@ Updated = tuple[Array, Array, PyTree, Array | None]
 def update_block(
     form: Form,
     rule: Rule,
-    values: Float[Array, " size"],
+    values: PyTree,
     correlations: Float[Array, "size size"],
     z: Float[Array, " size"],
     old: Float[Array, " size"],

@@ -91,7 +91,7 @@ class Group(NamedTuple):
         return jax.lax.dynamic_slice_in_dim(self.tile, self.first, self.tile.shape[2])
 
 
-def map_groups(function: Callable[..., PyTree], tiles: Sequence[Tile], *vectors: Array | None) -> PyTree:
+def map_groups(function: Callable[..., PyTree], tiles: Sequence[Tile], *vectors: PyTree) -> PyTree:
     """`function(group, *parts)` for every group in turn. Each part, and each array returned, is (width, size)."""
     found = []
     start = 0
@@ -99,7 +99,8 @@ def map_groups(function: Callable[..., PyTree], tiles: Sequence[Tile], *vectors:
         height, width, size = tile.shape
         part = slice(start, start + height * width)
         start = part.stop
-        parts = [None if vector is None else vector[part].reshape(-1, width, size) for vector in vectors]
+        leaves, structure = jax.tree.flatten(vectors)
+        parts = structure.unflatten([vector[part].reshape(-1, width, size) for vector in leaves])
         firsts = jnp.arange(0, height, size, dtype=jnp.int32)
         found.append(
             jax.lax.map(lambda one, tile=tile: function(Group(tile, one[0]), *one[1]), (firsts, parts))

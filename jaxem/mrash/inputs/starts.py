@@ -80,7 +80,8 @@ def _from_fit(fit: Fit, arrangement: Arrangement) -> Start:
     earlier = fit.settings
     mixing = stretch = None
     # Weights carry over only to the grid that they belong to.
-    if settings.prior == earlier.prior and np.array_equal(settings.grid, earlier.grid):  # type: ignore[arg-type]
+    has_same_grid = np.array_equal(settings.grid, earlier.grid)  # type: ignore[arg-type]
+    if settings.prior == earlier.prior and has_same_grid and fit.mixing.shape[-1] == settings.n_components:
         mixing = fit.mixing
         if settings.stretches and settings.prior == "ash":
             stretch = stretch_of(fit.grid)

@@ -1,7 +1,7 @@
 """A dense design that sweeps in one CPU kernel. It takes the iterates of any other."""
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxem.em.runtime.kernels import lanes_last
 from jaxem.mrash.designs.columns import Columns
@@ -37,7 +37,7 @@ class KernelDesign(DenseDesign):
         fitted: Array,
         form: Form,
         rule: Rule,
-        values: Array,
+        values: PyTree,
         *parameters: Array,
     ) -> Swept:
         matrix = self.matrix
@@ -48,7 +48,7 @@ class KernelDesign(DenseDesign):
             correlations=correlations if self.tau_shares is None else self.tau_shares,
             loadings=None if self.loadings is None else self.loadings.reshape(-1, self.loadings.shape[-1]),
             to_unit=matrix.split(inverse(self.norms)).ravel(),
-            values=matrix.split(values).ravel(),
+            values=jax.tree.map(lambda part: matrix.split(part).ravel(), values),
             effects=matrix.split(effects).ravel(),
             weights=None if rows.root_weights is None else rows.root_weights**2,
             residual=rows.scale(rows.project(y - fitted)),

@@ -50,17 +50,21 @@ class Lane(NamedTuple):
     correlations: Float[Array, "p size"] | Float[Array, " taus"]  # or the shares of a table that lanes share
     loadings: Float[Array, "p c"] | None
     to_unit: Float[Array, " p"]
-    values: Float[Array, " p"]
+    values: PyTree
     effects: Float[Array, " p"]
     weights: Float[Array, " n"] | None
     residual: Float[Array, " n"]  # projected and weighted, ready to be multiplied by X
     parameters: tuple[Array, ...]
 
 
-def _prepare(rule: Rule, lane: Lane, first: Array | np.int32, size: int) -> Array:
+def _prepare(rule: Rule, lane: Lane, first: Array | np.int32, size: int) -> PyTree:
     return jax.vmap(lambda value: rule.prepare(_ARITHMETIC, value, *lane.parameters))(
-        take(lane.values, [first], size)
+        jax.tree.map(lambda part: take(part, [first], size), lane.values)
     )
+
+
+def _rows(prepared: PyTree, j: Array | np.int32) -> PyTree:
+    return jax.tree.map(lambda table: Row(table, j), prepared)
 
 
 def _correlations(
@@ -94,7 +98,7 @@ def _update_block(
         z, moves, along, outputs = carry
         column = first + j
         estimate = row(z, j)
-        updated = rule(_ARITHMETIC, estimate, Row(prepared, j), *lane.parameters)
+        updated = rule(_ARITHMETIC, estimate, _rows(prepared, j), *lane.parameters)
         step = updated[0] - row(lane.effects, column)
         coef_step = (step * row(lane.to_unit, column))[None]
         along = None if loadings is None else along + row(loadings, column) * coef_step
@@ -142,7 +146,7 @@ def sweep(rule: Rule, shared: tuple[Array, Extent, Array | None], lane: Lane) ->
 
     def one_update() -> tuple:
         z = for_all(lane.effects[0], lanes)
-        prepared = Row(_prepare(rule, lane, np.int32(0), size), np.int32(0))
+        prepared = _rows(_prepare(rule, lane, np.int32(0), size), np.int32(0))
         return z, *rule(_ARITHMETIC, z, prepared, *lane.parameters)
 
     *by_column, likelihoods = jax.eval_shape(one_update)
