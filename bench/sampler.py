@@ -34,7 +34,9 @@ class Gene(NamedTuple):
     prior_scale: np.ndarray
 
 
-def rival(package: str, data: list[tuple[np.ndarray, np.ndarray]]) -> list[dict[str, Any]] | None:
+def rival(
+    package: str, data: list[tuple[np.ndarray, np.ndarray]], *options: float
+) -> list[dict[str, Any]] | None:
     """Its fit of each X and y: `seconds`, `intercept`, `coef` and `sets`. None if it is not installed."""
     if not harness.r_has(package):
         return None
@@ -44,7 +46,7 @@ def rival(package: str, data: list[tuple[np.ndarray, np.ndarray]]) -> list[dict[
             file.write(np.float64(len(data)).tobytes())
             for X, y in data:
                 file.write(np.r_[X.shape, y, X.ravel(order="F")].astype(np.float64).tobytes())
-        return harness.run_r("rivals.R", package, path)
+        return harness.run_r("rivals.R", package, path, *options)
 
 
 def _count_sets(sets: list[list[list[int]]], coef: np.ndarray) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 # Fits susieR with its defaults, or glmnet's cross-validated elastic net, to each data set of a file, and times it.
-# Arguments: the method and the file, of float64 values. It holds the number of data sets, and for each n, p, y and
-# X by columns. Prints for each the seconds, the intercept, the coefficients and SuSiE's credible sets.
+# Arguments: the package, the file and, for a logistic glmnet, its alpha. The file holds float64 values: the number
+# of data sets, and for each n, p, y and X by columns.
+# Prints for each the seconds, the intercept, the coefficients and SuSiE's credible sets.
 args <- commandArgs(trailingOnly = TRUE)
 invisible(loadNamespace(args[1]))
 input <- file(args[2], "rb")
@@ -16,7 +17,10 @@ ends <- lapply(seq_len(take(1)), function(i) {
     values <- coef(fit)
     sets <- unname(lapply(fit$sets$cs, function(set) I(set - 1)))
   } else {
-    values <- as.numeric(coef(glmnet::cv.glmnet(X, y, alpha = 0.5, nfolds = 5), s = "lambda.min"))
+    logistic <- length(args) > 2
+    fit <- glmnet::cv.glmnet(X, y, nfolds = 5, family = if (logistic) "binomial" else "gaussian",
+                             alpha = if (logistic) as.numeric(args[3]) else 0.5)
+    values <- as.numeric(coef(fit, s = "lambda.min"))
     sets <- list()
   }
   values <- unname(values)

@@ -61,7 +61,8 @@ class Batch:
         self.arrangement = arrangement
         self.options = options
         self.key = check_key(key)
-        self.model = arrangement.settings.model(arrangement.sample.dtype, optimizer)
+        dtype = arrangement.sample.dtype
+        self.model = arrangement.settings._whole_model(dtype, optimizer, np.asarray(options.tol, dtype))
         self._rounding = 0.0  # the largest gain that the lanes' precision could hide from a converged run
 
     @classmethod
@@ -132,7 +133,8 @@ class Batch:
     def _may_be_hasty(self) -> bool:
         """Whether to spare an accelerator the tests of each block. With `tol=0` a fall would go unnoticed."""
         has_many_blocks = not on_cpu() and self.arrangement.p > ACCELERATOR_BLOCK
-        return has_many_blocks and self.options.accelerate and self.arrangement.settings.tol > 0
+        settings = self.arrangement.settings
+        return has_many_blocks and self.options.accelerate and settings.tol > 0 and not settings._is_binary
 
     def _run(
         self, group: Group, start: Start | None, are_starts: bool, repeated: bool, options: RunOptions

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxem.frontend import results
 from jaxem.frontend.folds import read_folds
 from jaxem.mrash.arrangements.arrangement import Variation
 from jaxem.mrash.batch import Batch
+from jaxem.mrash.binary import links
 from jaxem.mrash.inputs.kinship import read_kinship
 from jaxem.mrash.inputs.products import linear_predictor
 from jaxem.mrash.inputs.sample import Sample, check_sample
@@ -41,6 +43,9 @@ class CrossValidation(results.Record):
         status: Each fold's `Status` code.
         response_names: The names of y's columns, or None.
         n_obs: The number of rows scored, or their total weight. None in a file that lacks it.
+        log_score: For a binary trait, whose predictions are probabilities, the mean log probability of what each
+            row was. Higher is better. Otherwise it is None, as is the next.
+        fold_log_score: The same within each fold, (n_folds,).
     """
 
     predictions: np.ndarray
@@ -52,21 +57,25 @@ class CrossValidation(results.Record):
     status: np.ndarray
     response_names: tuple[str, ...] | None
     n_obs: Any = None
+    log_score: Any = results.added()
+    fold_log_score: np.ndarray | None = results.added()
 
     def _headline(self) -> dict[str, Any]:
-        return {"n_folds": len(self.status), "rmse": self.rmse}
+        scores = {} if self.log_score is None else {"log_score": self.log_score}
+        return {"n_folds": len(self.status), "rmse": self.rmse, **scores}
 
     def table(self) -> pd.DataFrame:
-        """One row a fold, and response if there are several, with its `rmse` and `status`."""
+        """One row a fold, and response if there are several, with its `rmse`, any `log_score`, and `status`."""
         import pandas as pd
 
         count = self.status[0].size
         columns: dict[str, Any] = {"fold": np.repeat(self.fold_names, count)}
         if self.status.ndim == 2:
             columns["response"] = np.tile(self.response_names or np.arange(count), len(self.status))
-        return pd.DataFrame(
-            {**columns, "rmse": self.fold_rmse.ravel(), "status": status_names(self.status.ravel())}
-        )
+        columns["rmse"] = self.fold_rmse.ravel()
+        if self.fold_log_score is not None:
+            columns["log_score"] = self.fold_log_score.ravel()
+        return pd.DataFrame({**columns, "status": status_names(self.status.ravel())})
 
     def summary(self) -> str:
         """The overall error and the top of `table()`, as text."""
@@ -163,19 +172,30 @@ def cross_validate(
         effects += fields["intercept"][k] + sample.covariates[rows] @ fields["covariate_coef"][k].T
         if related is not None:
             effects += related.values[rows] @ fields["_kinship_coef"][k].T
+        if settings._is_binary:
+            effects = links.probabilities(settings._link, effects, fields["predictor_variance"][k])
         predictions[rows] = np.where(is_sound(lanes.status[k]), effects, np.nan)
     weights = sample.response_weights(slice(None)).T
-    squares = np.where(weights > 0, weights * (predictions - sample.Y.T) ** 2, 0)
-
-    def rmse(rows: slice | np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):  # a fold in which a response is never observed has no error
-            return np.sqrt(squares[rows].sum(axis=0) / weights[rows].sum(axis=0))
-
     response = slice(None) if sample.batched else 0
+
+    def means(values: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Over all the rows, and over each fold's."""
+        weighted = np.where(weights > 0, weights * values, 0)
+        parts = [slice(None), *(codes == k for k in range(len(labels)))]
+        found = np.stack([weighted[rows].sum(axis=0) / weights[rows].sum(axis=0) for rows in parts])
+        return found[0] if sample.batched else float(found[0, 0]), found[1:, response]
+
+    # A fold in which a response is never observed has no score, and a certain mistake has one of −∞.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        square, fold_squares = means((predictions - sample.Y.T) ** 2)
+        likelihoods = np.where(sample.Y.T == 1, predictions, 1 - predictions)
+        log_score, fold_log_score = means(np.log(likelihoods)) if settings._is_binary else (None, None)
     return CrossValidation(
         predictions=predictions[:, response],
-        rmse=rmse(slice(None)) if sample.batched else float(rmse(slice(None))[0]),
-        fold_rmse=np.stack([rmse(codes == k) for k in range(len(labels))])[:, response],
+        rmse=np.sqrt(square) if sample.batched else math.sqrt(square),
+        fold_rmse=np.sqrt(fold_squares),
+        log_score=log_score,
+        fold_log_score=fold_log_score,
         n_obs=weights.sum(axis=0)[response],
         folds=codes,
         fold_names=tuple(map(str, labels)),

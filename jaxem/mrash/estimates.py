@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,9 +17,6 @@ from jaxem.mrash.draws import Draws
 from jaxem.mrash.inputs.calls import are_centred
 from jaxem.mrash.inputs.covariates import Coding
 from jaxem.mrash.settings import Settings
-
-if TYPE_CHECKING:
-    pass
 
 # Covariates take up to this share of a standardised column's sum of squares.
 STANDARD_SQUARES = 0.1
@@ -58,6 +55,10 @@ class Estimates(results.Fit):
     rhat: np.ndarray | None = results.added()
     ess: np.ndarray | None = results.added()
     draws: Draws | None = results.added()
+    predictor_variance: Any = results.added()
+    _noise: Any = (
+        results.added()
+    )  # for a binary trait, one over an average row's information about its predictor
     _of_z_scores: bool = results.added(False)
     _covariances: tuple[Covariance, ...] | None = results.added()  # None without covariates or a background
     _dof: Any = None  # the n of its likelihood, where that is not `n_obs`
@@ -72,6 +73,11 @@ class Estimates(results.Fit):
     def is_batch(self) -> bool:
         """Whether the fields have a leading axis for the response."""
         return self.coef.ndim == 2
+
+    @property
+    def link(self) -> str:
+        """The scale of the coefficients: `"identity"`, or for a binary trait `"logit"` or the sampler's `"probit"`."""
+        return self.settings._link
 
     @property
     def prior_scale(self) -> np.ndarray:
@@ -97,6 +103,8 @@ class Estimates(results.Fit):
     def _had_standardized_columns(self) -> bool:
         squares = np.atleast_2d(self.column_norms)[0] ** 2
         squares = squares[squares > 0] / np.ravel(self.n_obs)[0]
+        if self.link == "logit":
+            squares = squares * np.ravel(self._noise)[0]
         return are_centred(self.column_means) and bool(np.all(np.abs(squares - 1) < STANDARD_SQUARES))
 
     def _check_has_kinship(self, kinship: TableLike | None, wanted: str) -> None:

@@ -42,6 +42,7 @@ def fit(
     X: TableLike,
     y: TableLike,
     *,
+    family: str = "gaussian",
     method: str = "accelerated",
     init: Init = "lasso",
     polygenic: bool = False,
@@ -83,6 +84,8 @@ def fit(
         X: Predictors, (n, p): an array, a data frame or a sparse matrix. With the shape (R, n, p), each
             response has its own. The gradient method keeps a sparse X sparse, and also takes an `Operator`.
         y: The response, (n,), or R of them, (n, R). With R above 1 every field gains a leading R axis.
+        family: `"gaussian"`, or `"bernoulli"` for a y of 1 in cases and 0 in controls. Xb is then their log odds,
+            or with `method="gibbs"` their probit, σ² is 1, and `predict` gives probabilities.
         method: `"accelerated"` coordinate ascent; `"em"`, its textbook iterates, which from `init="zero"`
             are those of mr.ash.alpha; `"gradient"`, which uses only products with X; or `"gibbs"`, which goes on
             from the accelerated fit to sample the exact posterior.
@@ -121,6 +124,7 @@ def fit(
         key: An int or a JAX key.
         tol: Stop when an iteration raises the ELBO by less than this. The default suits the method.
         max_iter: The most sweeps or gradient evaluations. The default is 1000 sweeps or 5000 evaluations.
+            For a binary trait it counts reweightings of the rows, each with several of those.
         keep_covariance: Whether a fit with a background keeps what `predict_interval` needs, which is as large as
             X, and any kinship. By default it keeps up to 256 MB, unless it has a kinship or is from `fit_many`.
         progress: Whether long work shows a bar. By default it does in a terminal or notebook.
@@ -166,7 +170,8 @@ def fit(
     is_lone = n_starts == len(sample.Y) == 1 and method != "gibbs"
     batch = Batch.of_rows(sample, settings, options, key, optimizer, kinship=related, is_lone=is_lone)
     result = fit_batch(batch, init, n_starts, keep_covariance)
-    _warn_few_cases(sample)
+    if not settings._is_binary:
+        _warn_few_cases(sample)
     if related is not None:
         result = dataclasses.replace(
             result, _kinship_names=related.names, _kinship_probe=related.probe(sample.Y)
@@ -256,15 +261,15 @@ def _warn_few_cases(sample: Sample) -> None:
         warn(
             f"{subject} takes only two values and has few cases "
             f"({fewest} of {totals[r]:g}). Its noise is far from normal, so lfsr "
-            "and pip are not calibrated, and rare variants give false hits. Drop the rare variants, or confirm "
-            "hits with a logistic model.",
+            "and pip are not calibrated, and rare variants give false hits. Code the cases as 1 and the others "
+            'as 0, and pass family="bernoulli".',
             DataWarning,
         )
 
 
 def _warn_no_noise(fit: Fit, sample: Sample) -> None:
     """Warn where σ² is on its boundary, because a background or as many effects as rows can match any y."""
-    if fit.settings.sigma2 is not None:
+    if fit.settings.sigma2 is not None or fit.settings._is_binary:
         return
     weights = None if sample.weights is None else sample.response_weights(slice(None))
     rows = fit.n_obs if weights is None else np.count_nonzero(weights, axis=1)

@@ -1,7 +1,7 @@
 """One lane from its start to its report: responses, starts, replicates and folds all begin and finish here."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from jaxem.base.numerics import choose
 from jaxem.em.runtime.job import Job
 from jaxem.em.step import State
 from jaxem.mrash import prior
+from jaxem.mrash.binary.cases import Cases
+from jaxem.mrash.binary.logistic import Logistic
 from jaxem.mrash.designs.blocks import BlockDesign
 from jaxem.mrash.designs.design import Data
 from jaxem.mrash.designs.parts import Shared
@@ -20,7 +22,7 @@ from jaxem.mrash.methods.variational import Variational
 from jaxem.mrash.summary import describe
 
 # What only credible intervals and draws need, and so replicates and folds do not keep.
-DETAILS = ("estimates", "column_norms", "background_coef")
+DETAILS = ("estimates", "column_norms", "background_coef", "_prior_scale")
 
 
 class Start(NamedTuple):
@@ -42,7 +44,11 @@ class Lane(NamedTuple):
 
 
 def set_out(
-    model: Variational, data: Data, start: Start | None, restart: ArrayLike | None, key: PRNGKeyArray | None
+    model: Variational | Logistic,
+    data: Any,
+    start: Start | None,
+    restart: ArrayLike | None,
+    key: PRNGKeyArray | None,
 ) -> PyTree:
     """A lane's first parameters: those given, or the end of a lasso path, which later restarts perturb."""
     given = None
@@ -57,8 +63,10 @@ def set_out(
     return params if given is None else choose(is_first, given, params)
 
 
-def report(model: Variational, data: Data, state: State, textbook: bool) -> dict[str, Array]:
+def report(model: Variational | Logistic, data: Any, state: State, textbook: bool) -> dict[str, Array]:
     """A lane's estimates. With `textbook`, the weights and σ² are those after the M-step, as in R."""
+    if isinstance(model, Logistic):
+        return model.report(data, state.stepped)
     fields = describe(data, model.outcome(data, state.params, state.stepped))
     if textbook:
         fields |= {name: getattr(state.stepped, name) for name in ("mixing", "grid", "sigma2")}
@@ -81,21 +89,21 @@ class Regressions(Job):
     detailed: bool = eqx.field(static=True)
     is_sampled: bool = eqx.field(static=True, default=False)  # whether chains will set out from the ends
 
-    def data(self, lane: Lane) -> Data:
-        def assemble(priority: Array | None) -> Data:
-            data = self.shared.data(lane.own, priority)
-            return dataclasses.replace(
-                data, holds_tau=lane.holds_tau, omits_baseline=data.dtype == jnp.float32
-            )
+    def data(self, lane: Lane) -> Data | Cases:
+        def assemble(priority: Array | None) -> Data | Cases:
+            data = dataclasses.replace(self.shared.data(lane.own, priority), holds_tau=lane.holds_tau)
+            if isinstance(data, Cases):
+                return data
+            return dataclasses.replace(data, omits_baseline=data.dtype == jnp.float32)
 
         data = assemble(None)
         return assemble(self.model._lasso_path(data).priority) if self.lasso_order else data
 
-    def begin(self, lane: Lane) -> tuple[Data, PyTree]:
+    def begin(self, lane: Lane) -> tuple[Data | Cases, PyTree]:
         data = self.data(lane)
         return data, set_out(self.model, data, lane.start, lane.restart, self.key)
 
-    def finish(self, data: Data, state: State) -> dict[str, Array]:
+    def finish(self, data: Data | Cases, state: State) -> dict[str, Array]:
         fields = report(self.model, data, state, self.textbook)
         fields |= {"n_obs": data.design.n_obs, "_dof": data.design.dof, "_baseline": data.baseline}
         fields["_term_size"] = data.term_size

@@ -12,6 +12,7 @@ from jaxem.base.types import ColumnLike, TableLike
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_vector, refuse
 from jaxem.mrash import sampled
+from jaxem.mrash.binary import links
 from jaxem.mrash.covariance import Covariance, NewRows, Posterior, variance
 from jaxem.mrash.estimates import Estimates
 from jaxem.mrash.inputs import cohort
@@ -70,7 +71,7 @@ def read_request(
 
 
 def means(fit: Estimates, request: Request) -> np.ndarray:
-    """The predictions, (m, R)."""
+    """The predictions on the link's scale, (m, R)."""
     predictions = request.X.scores()
     if request.kinship is not None:
         predictions += request.kinship @ np.atleast_2d(fit._kinship_coef).T
@@ -78,6 +79,13 @@ def means(fit: Estimates, request: Request) -> np.ndarray:
         predictions += request.covariates @ np.atleast_2d(fit.covariate_coef).T
         predictions += fit.intercept
     return predictions
+
+
+def as_responses(fit: Estimates, request: Request, predictions: np.ndarray, *, averaged: bool) -> np.ndarray:
+    """For a binary trait probabilities, which may be `averaged` over a new row's predictor. A score stays as it is."""
+    if not fit.settings._is_binary or request.covariates is None:
+        return predictions
+    return links.probabilities(fit.link, predictions, averaged * np.ravel(fit.predictor_variance))
 
 
 def _read_self_kinship(self_kinship: ColumnLike | None, request: Request) -> np.ndarray | None:
@@ -115,6 +123,10 @@ def variances(fit: Estimates, request: Request, self_kinship: ColumnLike | None)
     own = _read_self_kinship(self_kinship, request)
     sigma2 = np.ravel(fit.sigma2).astype(np.float64)
     sound = np.ravel(is_sound(np.asarray(fit.status)))
+    if (
+        fit.settings._is_binary
+    ):  # as for a Gaussian response whose rows are all as informative as the average one
+        sigma2 = np.ravel(fit._noise).astype(np.float64)
     tau = np.where(sound, np.ravel(fit.background_variance if fit.settings.polygenic else 0) / sigma2, 0)
     covariances = _covariances(fit, tau)
     if fit.draws is None:

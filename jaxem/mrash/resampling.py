@@ -114,6 +114,17 @@ def _residuals(fit: Fit, sample: Sample, y_means: np.ndarray, fitted: np.ndarray
     return vary
 
 
+def _liabilities(fit: Fit, fitted: np.ndarray, key: KeyLike) -> Vary:
+    """A binary trait's replicates: its predictors and the link's noise."""
+
+    def vary(replicates: np.ndarray, responses: np.ndarray) -> Variation:
+        generators = (host_generator(key, b) for b in replicates)
+        noise = [(g.logistic if fit.link == "logit" else g.normal)(size=fitted.shape[1]) for g in generators]
+        return Variation(y=fitted[responses] + noise, leftover=np.zeros(len(noise)))
+
+    return vary
+
+
 def _warn_lost_covariates(spent: np.ndarray, fit: Fit) -> None:
     """`spent` is how much of n the covariates took in each replicate, which follows their rank."""
     expected = spent.max(axis=0) if fit._dof is None else np.ravel(fit.n_obs - fit._dof)
@@ -155,7 +166,8 @@ def bootstrap(
         X: The predictors that it was given. Other data than the fit's are refused.
         y: Its responses.
         n_boot: How many replicates.
-        method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values.
+        method: `"residual"` adds resampled residuals, rescaled to the fit's σ², to its fitted values. For
+            a binary trait it draws new cases from those.
             `"pairs"` resamples rows, which is valid only when p is well below n.
         kinship: The fit's, if it had one.
         covariates: Its covariates.
@@ -184,6 +196,10 @@ def bootstrap(
         )
     n_boot = check_runs("n_boot", n_boot)
     method = check_choice("method", method, ("residual", "pairs"))
+    if method == "pairs" and fit.link == "probit":
+        raise ValueError(
+            'method="pairs" weights the rows, which the sampler of a binary trait cannot. Use method="residual".'
+        )
     options = fit.settings._run_options(progress, memory_budget)
     options = options if tol is None else options.but(tol=tol)
     options = options if max_iter is None else options.but(max_iter=check_count("max_iter", max_iter))
@@ -193,9 +209,13 @@ def bootstrap(
     batch = Batch.of_rows(sample, fit.settings, options, key, optimizer, varied=varied, kinship=related)
     arrangement = batch.arrangement
     if method == "residual":
-        vary = _residuals(fit, sample, arrangement.y_means, fitted_values(fit, sample, related), batch.key)
+        fitted = fitted_values(fit, sample, related)
+        if fit.settings._is_binary:
+            vary, noise = _liabilities(fit, fitted, batch.key), fit._noise
+        else:
+            vary, noise = _residuals(fit, sample, arrangement.y_means, fitted, batch.key), fit.sigma2
         if isinstance(arrangement, RotatedArrangement):
-            arrangement.redrawn = np.ravel(fit.background_variance / fit.sigma2), np.ravel(fit.sigma2)
+            arrangement.redrawn = np.ravel(fit.background_variance / noise), np.ravel(noise)
     else:
         vary = _pairs(sample, batch.key)
         n = _draws(sample.row_weights)
@@ -208,7 +228,8 @@ def bootstrap(
                 DataWarning,
             )
     lanes = batch.solve(n_boot, Start() if fit.from_zero else None, vary)
-    lanes.params.pop("_kinship_coef", None)
+    for name in ("_kinship_coef", "_noise", "predictor_variance"):
+        lanes.params.pop(name, None)
     _warn_lost_covariates(lanes.params.pop("n_obs") - lanes.params.pop("_dof"), fit)
     fields = {**lanes.params, "elbo": lanes.objective, "n_iter": lanes.n_iter, "status": lanes.status}
     return Bootstrap(

@@ -38,14 +38,15 @@ class Fit(Estimates):
         covariate_coef: The covariates' least squares coefficients given `coef`, (c,).
         mixing: The prior's weights, (K,).
         grid: The prior's variances in units of `sigma2`, (K,).
-        sigma2: The noise variance.
+        sigma2: The noise variance. For a binary trait it is 1.
         elbo: The evidence lower bound.
         posterior_sd: Posterior standard deviations, (p,).
         pip: Posterior probabilities that each coefficient is not 0, (p,).
         lfsr: Local false sign rates, min(P(b ≥ 0), P(b ≤ 0)), (p,).
         n_obs: The number of rows used, or their total weight.
         pve: The share of y's variance, beyond the covariates, that X and any background explain: 1 − σ² /
-            variance where σ² is estimated. Like the next two, it is None in a file that lacks it.
+            variance where σ² is estimated. Like the next two, it is None in a file that lacks it. For a binary
+            trait it is a share of the liability's variance.
         background_pve: The part of `pve` that is the polygenic background's, or 0.
         background_variance: Its τσ²: the prior variance of each variant's background effect, or what multiplies
             the kinship.
@@ -55,6 +56,9 @@ class Fit(Estimates):
         rhat: From the sampler, each coefficient's split R-hat, (p,). Like the next two, it is otherwise None.
         ess: The effective number of draws behind each posterior mean, (p,).
         draws: The chains' `Draws`.
+        link: The scale of the coefficients: `"identity"`, or for a binary trait `"logit"` or the sampler's `"probit"`.
+        predictor_variance: For a binary trait, the posterior variance of a typical new row's log odds or probit,
+            over which `predict` averages. Otherwise None.
         prior_scale: What multiplies the prior's sd in each column: the option of that name, and with
             `standardize` one over the column's sd.
         is_batch: Whether the fields have a leading axis for the response.
@@ -76,6 +80,8 @@ class Fit(Estimates):
     ) -> np.ndarray:
         """Predict new rows. Columns are matched by name where both sides have names.
 
+        For a binary trait that is the probability of a case, and a genetic score is on the scale of the `link`.
+
         Args:
             X: (m, p), or (R, m, p) to give each response its own rows.
             covariates: (m, c), if the fit had any.
@@ -92,7 +98,7 @@ class Fit(Estimates):
             (m,), or (m, R) with R responses.
         """
         request = prediction.read_request(self, X, covariates, kinship, genetic, missing, absent, standardize)
-        predictions = prediction.means(self, request)
+        predictions = prediction.as_responses(self, request, prediction.means(self, request), averaged=True)
         return predictions if self.is_batch else predictions[:, 0]
 
     def predict_interval(
@@ -118,22 +124,30 @@ class Fit(Estimates):
             X: The new rows.
             level: The share of values that the intervals should cover.
             noise: True for a new observation, which is the default. False is for its expected value, or with
-                `genetic=True`, where it is the only choice, for the genetic score.
+                `genetic=True` for the genetic score. For that, and for a binary trait's probability, it is the only
+                choice.
             self_kinship: Each new row's kinship to itself, (m,), if the fit had a kinship.
 
         Returns:
             The lower and upper ends, shaped like `predict`'s result.
         """
         level = check_level("level", level)
-        noise = not genetic if noise is None else check_flag("noise", noise)
+        is_binary = self.settings._is_binary
+        noise = not (genetic or is_binary) if noise is None else check_flag("noise", noise)
         request = prediction.read_request(self, X, covariates, kinship, genetic, missing, absent, standardize)
         if noise and genetic:
             raise ValueError("A genetic score has no noise. Leave out noise=True or genetic=True.")
+        if noise and is_binary:
+            raise ValueError(
+                "A new case or control is 1 or 0. Leave out noise=True for its probability's interval."
+            )
         variances = prediction.variances(self, request, self_kinship) + noise * np.ravel(self.sigma2)
         half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variances)
         centre = prediction.means(self, request)
-        responses = slice(None) if self.is_batch else 0
-        return (centre - half)[:, responses], (centre + half)[:, responses]
+        lower, upper = prediction.as_responses(
+            self, request, np.stack([centre - half, centre + half]), averaged=False
+        )
+        return (lower, upper) if self.is_batch else (lower[:, 0], upper[:, 0])
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Equal-tailed credible intervals, shaped like `coef`.
@@ -203,9 +217,14 @@ class Fit(Estimates):
 
     def _headline(self) -> dict[str, Any]:
         facts = {"n_features": self.coef.shape[-1], "method": self.settings.method}
+        if self.settings._is_binary:
+            facts["link"] = self.link
         if self.is_batch:
             return {"n_responses": len(self.coef), **facts}
-        return {**facts, "elbo": self.elbo, "sigma2": self.sigma2}
+        return {**facts, "elbo": self.elbo, **self._noise_facts()}
+
+    def _noise_facts(self) -> dict[str, Any]:
+        return {} if self.settings._is_binary else {"sigma2": self.sigma2}
 
     def table(self) -> pd.DataFrame:
         """One row a coefficient, in X's order: `feature`, `coef`, `posterior_sd`, `pip` and `lfsr`.
@@ -247,5 +266,5 @@ class Fit(Estimates):
             responses = self.response_names or np.arange(count)
             covariates.insert(0, "response", np.repeat(responses, effects.shape[1]))
             top = self._facts()
-            parts = [pd.DataFrame({"response": responses, **facts, "sigma2": self.sigma2}), covariates]
+            parts = [pd.DataFrame({"response": responses, **facts, **self._noise_facts()}), covariates]
         return text.summarise(self._kind, top, table, [part for part in parts if len(part)])

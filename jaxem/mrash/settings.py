@@ -19,6 +19,8 @@ from jaxem.frontend.columns import check_grid, check_simplex
 from jaxem.frontend.results import Record, added, record
 from jaxem.frontend.tables import as_vector, refuse
 from jaxem.mrash.background import PRICE
+from jaxem.mrash.binary.logistic import Logistic
+from jaxem.mrash.binary.probit import ProbitSampler
 from jaxem.mrash.inputs.names import Names, by_name, labels_of, per_response
 from jaxem.mrash.methods.coordinate import LONGER_STEPS, Model
 from jaxem.mrash.methods.gibbs.chain import STRIDES, Sampler
@@ -32,6 +34,8 @@ from jaxem.mrash.prior import DEFAULT_GRID
 # Nats. Plain EM creeps, so that a gain of 1e-3 can leave a whole nat. Accelerated runs leave about 0.01.
 DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL, "gibbs": 5e-3}
 DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000, "gibbs": 1000}
+# The most steps of each Gaussian fit within a binary trait's. A gradient run that is cut short loses its memory.
+WORKING_STEPS = {"accelerated": 20, "em": 20, "gradient": 1000, "gibbs": 20}
 # The sampler's defaults, and the least that it takes. Sixteen chains are one batch of a CPU's lanes.
 CHAINS = {"n_chains": (16, 1), "n_draws": (None, 4), "n_warmup": (50, 0)}
 DEFAULT_DRAWS = 100
@@ -67,6 +71,7 @@ class Settings(Record):
     n_draws: int | None = added()
     n_warmup: int | None = added()
     keep_draws: bool = added(False)
+    family: str = added("gaussian")
 
     @property
     def n_components(self) -> int:
@@ -80,6 +85,16 @@ class Settings(Record):
         if self.prior == "point_normal":
             return self.grid is None
         return self.method != "em" and self.grid is None and self.mixing is None
+
+    @property
+    def _is_binary(self) -> bool:
+        return self.family == "bernoulli"
+
+    @property
+    def _link(self) -> str:
+        if not self._is_binary:
+            return "identity"
+        return "probit" if self.method == "gibbs" else "logit"
 
     @property
     def _accelerates(self) -> bool:
@@ -175,9 +190,16 @@ class Settings(Record):
             _longer_steps=LONGER_STEPS if self._accelerates else 0,
         )
 
+    def _whole_model(self, dtype: np.dtype, optimizer: Optimizer, tol: Any) -> Variational | Logistic:
+        """`model`, within a binary trait's if need be."""
+        model = self.model(dtype, optimizer)
+        return (
+            Logistic(model, tol, WORKING_STEPS[self.method], self._accelerates) if self._is_binary else model
+        )
+
     def _sampler(self, key: PRNGKeyArray, n_kept: int = 0, n_largest: int = 0) -> Sampler:
         assert self.n_warmup is not None
-        return Sampler(
+        return (ProbitSampler if self._is_binary else Sampler)(
             jax.random.key_data(key),
             n_warmup=self.n_warmup,
             n_draws=self._draws,
@@ -185,7 +207,7 @@ class Settings(Record):
             n_largest=n_largest,
             keeps_grid=self.grid is not None or self.mixing is not None or self.prior != "ash",
             holds_mixing=self.mixing is not None,
-            holds_sigma2=self.sigma2 is not None,
+            holds_sigma2=self.sigma2 is not None or self._is_binary,
             is_centred=self.intercept and not self.polygenic,
             form="sequential" if on_cpu() else "parallel",
         )
@@ -196,6 +218,7 @@ def check_settings(**options: Any) -> Settings:
     method = check_choice("method", given.method, DEFAULT_TOL)
     settings = Settings(
         method=method,
+        family=check_choice("family", given.family, ("gaussian", "bernoulli")),
         grid=None if given.grid is None else check_grid(given.grid),
         mixing=None if given.mixing is None else check_mixing(given.mixing, "mixing"),
         sigma2=None if given.sigma2 is None else check_variances(given.sigma2, "sigma2"),
@@ -219,6 +242,11 @@ def check_settings(**options: Any) -> Settings:
         if not np.array_equal(getattr(settings, name), getattr(Settings, name)):
             raise ValueError(
                 f'{name} has no meaning for method="{method}". Drop it, or use method="{other}".'
+            )
+    for name in ("sigma2", "sigma2_rule") if settings._is_binary else ():
+        if not np.array_equal(getattr(settings, name), getattr(Settings, name)):
+            raise ValueError(
+                f'{name} has no meaning for family="bernoulli", which has no noise variance. Drop it.'
             )
     if settings.sigma2 is not None and settings.sigma2_rule != "package":
         raise ValueError("sigma2_rule says how σ² is updated, but sigma2 holds it fixed. Drop one of them.")

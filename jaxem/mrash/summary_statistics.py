@@ -209,6 +209,11 @@ def _read_options(
             "kinship needs the rows themselves. Use fit, or polygenic=True for a background on the variants."
         )
     settings = check_settings(**options)
+    if settings._is_binary:
+        raise ValueError(
+            'family="bernoulli" needs the rows themselves. Leave it out, and for the z-scores of cases and controls '
+            "give n as 4 / (1 / cases + 1 / controls)."
+        )
     n_starts = check_runs("n_starts", n_starts)
     run = settings._run_options(progress, memory_budget)
     return _Call(settings, run, options, init, n_starts, key, optimizer, fitting.check_keep(keep_covariance))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxem.assam.checking.prediction import Mixture, normal_nodes, take
+from jaxem.assam.checking.prediction import Mixture, take
 from jaxem.assam.survey.design import NewSites
+from jaxem.base.numerics import normal_nodes
 from jaxem.glm import Family
 from jaxem.glm.blocks import Blocks
 from jaxem.glm.special import Either, Trials

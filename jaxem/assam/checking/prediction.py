@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxem.assam.survey.design import NewSites, SurveyDesign
+from jaxem.base.numerics import normal_nodes
 from jaxem.base.options import check_choice
 from jaxem.frontend.results import Record, record
 from jaxem.glm.family import Family
@@ -47,12 +48,6 @@ class Field(Record):
     def at(self, theta: np.ndarray, species: np.ndarray | slice) -> np.ndarray:
         """These species' coefficients at other parameters."""
         return self.coef[species] + np.einsum("jmp,jp->jm", self.shift[species], theta - self.theta[species])
-
-
-def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes for a standard normal, and their weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
 
 
 def _dispersion_nodes(q: int) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from jaxem.mrash.settings import Settings
 class Variation(NamedTuple):
     """How some problems differ from their responses' own data. None leaves a part as it is."""
 
-    y: np.ndarray | None = None  # centred, in the response's units
+    y: np.ndarray | None = None  # centred, in the response's units; a binary trait's cases are those above 0
     counts: np.ndarray | None = None  # multipliers of the rows' weights
     leftover: np.ndarray | None = None
 
@@ -83,6 +83,17 @@ class Arrangement(abc.ABC):
     @property
     def n_responses(self) -> int:
         return len(self.sample.Y)
+
+    def _centre_responses(self, n_obs: float, leftover: np.ndarray) -> np.ndarray:
+        """Find `y_means` and `scales`, and return the centred responses with no gaps. Binary ones stay as they are."""
+        weights = self.sample.row_weights
+        if self.settings._is_binary:
+            self.y_means = np.zeros(self.n_responses)
+            self.scales = np.ones(self.n_responses)
+            return np.nan_to_num(self.sample.Y)
+        Y, self.y_means = centre_filled(self.sample.Y.T, weights, self._centred)
+        self._scale_responses((Y.T**2 @ weights + leftover) / n_obs)
+        return Y.T
 
     def _scale_responses(self, variances: np.ndarray) -> None:
         self.settings._check_sigma2(self.n_responses)

@@ -27,6 +27,7 @@ BY_COLUMN = (
     "rhat",
     "ess",
     "effect_draws",
+    "_prior_scale",
 )
 # Lone fits of up to this many columns share one program, so that a loop over genes compiles once.
 LONE_COLUMNS = 2048

@@ -1,6 +1,7 @@
 """A sample for the model with a background: its rows are rotated, once for each set of row weights."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,16 +9,19 @@ import numpy as np
 from jaxem.base.numerics import host_generator
 from jaxem.base.types import KeyLike
 from jaxem.em.result import Result
-from jaxem.em.runtime.sizes import pad
+from jaxem.em.runtime.memory import check_fits
+from jaxem.em.runtime.sizes import capacity, pad
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.arrangements import dense
 from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
 from jaxem.mrash.arrangements.rotation import Predictors, Rotation
 from jaxem.mrash.arrangements.rows import Summarised, Varied
 from jaxem.mrash.covariance import Covariance
+from jaxem.mrash.designs.columns import TILE
 from jaxem.mrash.designs.operators import is_operator, write_out
-from jaxem.mrash.designs.parts import OwnRows, RowParts
-from jaxem.mrash.inputs.centring import centre_filled, column_means
+from jaxem.mrash.designs.padding import RUNGS
+from jaxem.mrash.designs.parts import CaseParts, OwnRows, RowParts
+from jaxem.mrash.inputs.centring import column_means
 from jaxem.mrash.inputs.kinship import Kinship
 from jaxem.mrash.inputs.products import sparse_means
 from jaxem.mrash.inputs.sample import Sample, centred_covariates
@@ -25,6 +29,8 @@ from jaxem.mrash.settings import Settings
 
 # Responses rotated at a time, each with a few vectors as long as a row or a column of X.
 CHUNK = 64
+# Copies of the rotation that a binary trait holds while it is made ready for the device.
+AXES_HELD = 3
 # A kinship's lowest eigenvalue, over its mean one, is rounding above the first of these and refused below the second.
 SILENT_NEGATIVE = -1e-3
 WORST_NEGATIVE = -0.25
@@ -62,9 +68,7 @@ class RotatedArrangement(Arrangement):
         self._has_warned = False
         weights = sample.row_weights
         n_obs, self._leftover = summarised or (weights.sum(), np.zeros(self.n_responses))
-        Y, self.y_means = centre_filled(sample.Y.T, weights, self._centred)
-        self._Y = Y.T
-        self._scale_responses((self._Y**2 @ weights + self._leftover) / n_obs)
+        self._Y = self._centre_responses(n_obs, self._leftover)
         covariates, self._covariate_means = centred_covariates(sample, self._centred)
         self._fixed = np.hstack([np.ones((len(weights), int(self._centred))), covariates])
         self._X = write_out(sample.X, sample.dtype, budget) if is_operator(sample.X) else sample.X
@@ -140,15 +144,30 @@ class RotatedArrangement(Arrangement):
             sweeps=settings.method != "gradient",
             has_kinship=self._kinship is not None,
         )
+        shared = parts if settings._has_lasso_order else dense.build_once(parts)
         chunks = np.array_split(problems, -(-len(problems) // CHUNK))
-        y, leftover, fixed_alone = map(
-            np.concatenate, zip(*(self._rotate(rotation, chunk, vary) for chunk in chunks), strict=True)
-        )
+        size = shape.rows
+        if settings._is_binary:  # whose lanes rotate a new response at every iteration
+            size = capacity(int(np.count_nonzero(weights)), TILE, rungs=RUNGS)
+            check_fits(
+                AXES_HELD * 8 * size * shape.rows,
+                self._budget,
+                f"the background's axes, {size:,} × {shape.rows:,}",
+                "fit without a polygenic background",
+            )
+            shared = CaseParts(shared, None, *jax.device_put(rotation.frame(size, shape.rows)))
+            y = np.vstack([self._responses(rotation, chunk, vary)[0][:, weights > 0] > 0 for chunk in chunks])
+            leftover = np.zeros(len(y), dtype)
+            fixed_alone = None
+        else:
+            y, leftover, fixed_alone = map(
+                np.concatenate, zip(*(self._rotate(rotation, chunk, vary) for chunk in chunks), strict=True)
+            )
         to_rotated = 1 / np.where(rotation.scales > 0, rotation.scales, np.inf)
         return Group(
             problems=problems,
-            shared=parts if settings._has_lasso_order else dense.build_once(parts),
-            own=lambda places: OwnRows(pad(y[places], None, shape.rows), leftover[places]),
+            shared=shared,
+            own=lambda places: OwnRows(pad(y[places].astype(dtype), None, size), leftover[places]),
             pad=lambda coef: pad(coef * to_rotated, None, shape.columns),
             restore=lambda ends: self._restore(rotation, problems, weights, fixed_alone, ends),
             width=dense.lanes_at_once(kind, shape, dtype, settings._has_lasso_order),
@@ -168,8 +187,10 @@ class RotatedArrangement(Arrangement):
             warn(f"{cause} Negative eigenvalues were set to 0.", DataWarning)
         self._has_warned = True
 
-    def _rotate(self, rotation: Rotation, problems: np.ndarray, vary: Vary | None) -> tuple[np.ndarray, ...]:
-        """The rotated y and leftover squares in lanes' units, and the intercept and covariates' fit to y."""
+    def _responses(
+        self, rotation: Rotation, problems: np.ndarray, vary: Vary | None
+    ) -> tuple[np.ndarray, Any]:
+        """The problems' y, and its squares outside the rows."""
         repeats, responses = np.divmod(problems, self.n_responses)
         Y = self._Y[responses]
         outside = self._leftover[responses]
@@ -182,8 +203,13 @@ class RotatedArrangement(Arrangement):
                 host_generator(self._key, b, 1 + r) for b, r in zip(repeats, responses, strict=True)
             ]
             Y = Y + np.sqrt(sigma2)[:, None] * rotation.deviations(generators, tau)
+        return Y, outside
+
+    def _rotate(self, rotation: Rotation, problems: np.ndarray, vary: Vary | None) -> tuple[np.ndarray, ...]:
+        """The rotated y and leftover squares in lanes' units, and the intercept and covariates' fit to y."""
+        Y, outside = self._responses(rotation, problems, vary)
         y, leftover = rotation.rotate(Y)
-        scales = self.scales[responses]
+        scales = self.scales[problems % self.n_responses]
         dtype = self.sample.dtype
         return (
             (y / scales[:, None]).astype(dtype),
@@ -196,7 +222,7 @@ class RotatedArrangement(Arrangement):
         rotation: Rotation,
         problems: np.ndarray,
         weights: np.ndarray,
-        fixed_alone: np.ndarray,
+        fixed_alone: np.ndarray | None,
         ends: Result,
     ) -> Result:
         """Undo the columns' scaling, and find the intercept and the covariates' effects."""
@@ -205,6 +231,8 @@ class RotatedArrangement(Arrangement):
         scale_back(fields, rotation.scales)
         if "column_norms" in fields and (self.settings.standardize or self.settings.prior_scale is not None):
             fields["_prior_scale"] = np.tile(np.where(rotation.scales > 0, rotation.scales, 1), (count, 1))
+        if fixed_alone is None:  # only the lanes know the response that stands in for a binary one
+            fixed_alone = fields["covariate_coef"]
         # With the background taken out, least squares is generalised.
         fixed = fixed_alone - fields["coef"] @ rotation.regress_columns()
         if self._kinship is not None:

@@ -18,9 +18,9 @@ from jaxem.mrash.designs.columns import Columns
 from jaxem.mrash.designs.gram import Tall
 from jaxem.mrash.designs.operators import as_operator
 from jaxem.mrash.designs.padding import PaddedShape
-from jaxem.mrash.designs.parts import OwnRows, RowParts
+from jaxem.mrash.designs.parts import CaseParts, OwnRows, RowParts
 from jaxem.mrash.designs.rows import Matrix, RowDesign
-from jaxem.mrash.inputs.centring import centre_filled, column_means, fill_blocks
+from jaxem.mrash.inputs.centring import column_means, fill_blocks
 from jaxem.mrash.inputs.products import fill_sparse, sparse_means
 from jaxem.mrash.inputs.resident import Resident
 from jaxem.mrash.inputs.sample import Sample, centred_covariates
@@ -63,12 +63,13 @@ class RowArrangement(Arrangement):
         self._centred = settings.intercept and summarised is None
         self._reweighted = varied == "weights" or bool(np.isnan(sample.Y).any())
         n_obs, self._leftover = summarised or (sample.row_weights.sum(), np.zeros(self.n_responses))
-        Y, self.y_means = centre_filled(sample.Y.T, sample.row_weights, self._centred)
-        self._Y = Y.T
-        self._scale_responses((self._Y**2 @ sample.row_weights + self._leftover) / n_obs)
+        self._Y = self._centre_responses(n_obs, self._leftover)
+        is_binary = settings._is_binary
         covariates, self._covariate_means = centred_covariates(sample, self._centred)
         # Where X or y cannot be centred once for all lanes, the intercept is one more covariate.
-        self._has_ones = self._centred and (self._reweighted or varied == "y" or not sample.is_dense)
+        self._has_ones = self._centred and (
+            self._reweighted or varied == "y" or is_binary or not sample.is_dense
+        )
         if self._has_ones:
             covariates = np.hstack([np.ones((len(covariates), 1)), covariates])
         self._n_covariates = covariates.shape[1]
@@ -76,15 +77,15 @@ class RowArrangement(Arrangement):
         self._tall: Tall | None = None
         self.column_means = np.zeros(self.p)
         X = sample.X
-        weights = sample.weights
+        weights = sample.row_weights if is_binary else sample.weights  # which tell rows from padding
         own_columns = settings._has_lasso_order or sample.has_own_designs
-        if self._suits_gram():
+        if self._suits_gram() and not is_binary:
             self._tall = Tall(covariates, X, sample.row_weights, self._centred)
             covariates, X = np.split(self._tall.factor.rows(len(self._tall.factor.norms)), [-self.p], axis=1)
             weights = None
         if sample.is_dense:
             kind, self._shape = dense.choose_design(len(covariates), self.p, settings)
-            if is_lone and not own_columns and settings.method != "gradient":
+            if is_lone and not own_columns and not is_binary and settings.method != "gradient":
                 self._shape = dense.shape_alone(kind, self._shape, sample.dtype, budget)
             matrix = self._shape.as_columns(None) if sample.has_own_designs else self._share(X, budget)
         else:
@@ -93,7 +94,7 @@ class RowArrangement(Arrangement):
             matrix = self._as_operator()
 
         own_design = self._reweighted or own_columns
-        least = 1 if own_design or settings.method == "gradient" else SHARED_COVARIATES
+        least = 1 if own_design or is_binary or settings.method == "gradient" else SHARED_COVARIATES
         rows = self._shape.rows
         scale = settings.prior_scale
         parts = RowParts(
@@ -110,7 +111,8 @@ class RowArrangement(Arrangement):
             prior_scale=None if scale is None else self._cast(pad(scale, self._shape.columns)),
             standardize=settings.standardize,
         )
-        self._shared = parts if own_design or is_lone else dense.build_once(parts)
+        shared = parts if own_design or is_lone else dense.build_once(parts)
+        self._shared = CaseParts(shared, parts.covariates) if is_binary else shared
         self._width = dense.lanes_at_once(kind, self._shape, sample.dtype, own_columns)
 
     def _cast(self, values: np.ndarray | float) -> np.ndarray:
@@ -178,6 +180,7 @@ class RowArrangement(Arrangement):
         sample = self.sample
         scales = self.scales[responses]
         y = (self._Y[responses] if variation.y is None else variation.y) / scales[:, None]
+        y = y > 0 if self.settings._is_binary else y
         leftover = (
             self._leftover[responses] if variation.leftover is None else variation.leftover
         ) / scales**2

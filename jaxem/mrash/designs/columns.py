@@ -90,3 +90,9 @@ class Columns(eqx.Module):
 
     def rmatvec(self, rows: Float[Array, " n"]) -> Float[Array, " p"]:
         return self.merge(self.values.reshape(-1, self.values.shape[-1]) @ rows)
+
+    def row_squares(self, weights: Float[Array, " p"]) -> Float[Array, " n"]:
+        """Each row's sum of squares, with the columns weighted. Only a block is squared at a time."""
+        nothing = jnp.zeros(self.values.shape[-1], weights.dtype)
+        by_block = self.split(weights), self.values
+        return self.scan(lambda total, one: (total + one[0] @ one[1] ** 2, None), nothing, by_block)[0]

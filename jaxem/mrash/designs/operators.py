@@ -47,6 +47,9 @@ class Sparse(eqx.Module):
         squares = self.values**2 if weights is None else self.values**2 * weights[self.rows]
         return jax.ops.segment_sum(squares, self.columns, self.shape[1])
 
+    def row_squares(self, weights: Float[Array, " p"]) -> Float[Array, " n"]:
+        return jax.ops.segment_sum(self.values**2 * weights[self.columns], self.rows, self.shape[0])
+
 
 class Operator(eqx.Module):
     """A design matrix given by its products, for `fit(method="gradient")`.
@@ -110,6 +113,14 @@ class Operator(eqx.Module):
             return squares.sum() if weights is None else squares @ weights
 
         return jax.lax.map(measure, jnp.arange(self.shape[1]), batch_size=COLUMN_BATCH)
+
+    def row_squares(self, weights: Float[Array, " p"]) -> Float[Array, " n"]:
+        """Each row's sum of squares, with the columns weighted."""
+
+        def measure(row: Array) -> Array:
+            return self.rmatvec(jax.nn.one_hot(row, self.shape[0], dtype=self.dtype)) ** 2 @ weights
+
+        return jax.lax.map(measure, jnp.arange(self.shape[0]), batch_size=COLUMN_BATCH)
 
 
 def _read_squares(value: ColumnLike, n_columns: int, dtype: DTypeLike) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxem.mrash.background import Background
+from jaxem.mrash.binary.cases import Cases
 from jaxem.mrash.designs.blocks import BlockDesign, Rotated, RotatedBlocks
 from jaxem.mrash.designs.columns import Columns
 from jaxem.mrash.designs.dense import DenseDesign
@@ -23,7 +24,7 @@ class Shared(eqx.Module):
     """What all lanes share."""
 
     @abc.abstractmethod
-    def data(self, own: PyTree, priority: Float[Array, " p"] | None = None) -> Data:
+    def data(self, own: PyTree, priority: Float[Array, " p"] | None = None) -> Data | Cases:
         """A lane's regression. With a `priority`, its sweep visits the columns that have the highest first."""
 
 
@@ -112,6 +113,21 @@ class RowParts(Shared):
         if priority is not None:
             changes["order"] = jnp.argsort(-priority).astype(jnp.int32)
         return WholeDesign(dataclasses.replace(self, **changes).design()).data(own)
+
+
+class CaseParts(Shared):
+    """The makings of `Cases`, whose attributes these are. Without `axes`, the rows are the design's."""
+
+    parts: RowParts | WholeDesign
+    fixed: Float[Array | np.ndarray, "n c"] | None
+    rows: Rows | None = None
+    axes: Float[Array | np.ndarray, "n m"] | None = None
+
+    def data(self, own: OwnRows, priority: Array | None = None) -> Cases:
+        y, fixed, rows, axes = jax.tree.map(jnp.asarray, (own.y, self.fixed, self.rows, self.axes))
+        design = self.parts.data(own._replace(y=y if axes is None else axes[0]), priority).design
+        assert isinstance(design, RowDesign)
+        return Cases(design, y, fixed, design.rows if rows is None else rows, axes)
 
 
 class OwnBlocks(NamedTuple):

@@ -27,6 +27,8 @@ class Matrix(Protocol):
 
     def rmatvec(self, rows: Float[Array, " n"]) -> Float[Array, " p"]: ...
 
+    def row_squares(self, weights: Float[Array, " p"]) -> Float[Array, " n"]: ...
+
 
 class Measured(Matrix, Protocol):
     """One that also knows its columns' weighted sums of squares."""
@@ -125,6 +127,26 @@ class RowDesign(Design):
         after = jnp.sum(self.rows.project(y) ** 2) + leftover
         before = jnp.sum(self.rows.scale(y) ** 2) + leftover
         return Data(self, y, leftover, length_left(after, before) ** 2 / self.dof)
+
+    def with_rows(self, rows: Rows) -> Self:
+        """The design for other weights, with the same prior on the coefficients."""
+        design = self.of(self.matrix, rows, self.n_obs, self.dof, standardize=False)  # type: ignore[arg-type]
+        norms = jnp.where(self.norms > 0, design.norms, 0)
+        w = self.w * (norms * inverse(self.norms)) ** 2
+        return dataclasses.replace(design, norms=norms, w=w, base_grid=self.base_grid)
+
+    def row_variances(self, variances: Float[Array, " p"]) -> Float[Array, " n"]:
+        """Those of Xb less its fit by the covariates, for independent coefficients with these variances."""
+        matrix = self.matrix
+        basis = self.rows.basis
+        whole = matrix.row_squares(variances)
+        if basis is None:
+            return whole
+        loadings = jax.vmap(matrix.rmatvec)(self.rows.scale(basis))
+        shared = loadings * variances[None]
+        covariates = basis * inverse(self.rows.scale(jnp.ones_like(whole)))[None]
+        changes = (shared @ loadings.T) @ covariates - 2 * jax.vmap(matrix.matvec)(shared)
+        return jnp.maximum(whole + jnp.sum(covariates * changes, axis=0), 0)
 
     @property
     def n_temporaries(self) -> int:

@@ -11,7 +11,7 @@ from jaxem.errors import DataWarning, warn
 from jaxem.frontend.aligning import as_weights, check_rows
 from jaxem.frontend.columns import collinear
 from jaxem.frontend.convert import is_sparse
-from jaxem.frontend.tables import Reading, Table, as_array, as_matrix, working_dtype
+from jaxem.frontend.tables import Reading, Table, as_array, as_matrix, refuse, working_dtype
 from jaxem.mrash.designs.operators import AnyMatrix, is_operator
 from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
 from jaxem.mrash.inputs.calls import warn_of_coded_calls
@@ -60,12 +60,15 @@ class Sample(NamedTuple):
 def reading(name: str, settings: Settings) -> Reading:
     """How X or y is read for a fit."""
     remedy = "give each its column's mean" if name == "X" else "leave such rows out"
+    encode = "Encode the column, or pass it among the covariates"
+    if name == "y" and settings._is_binary:
+        encode = 'Give 1 for a case and 0 for a control, as y == "case" does'
     return Reading(
         allow_nan=settings.missing == "skip",
         allow_sparse=name == "X" and settings.method == "gradient",
         compact=name == "X",
         if_missing=IF_MISSING.format(remedy),
-        if_category=f"{name} must hold numbers. Encode the column, or pass it among the covariates.",
+        if_category=f"{name} must hold numbers. {encode}.",
     )
 
 
@@ -137,11 +140,29 @@ def check_sample(
         names=Names(predictors.columns, responses.columns, None if coding is None else coding.names),
         coding=coding,
     )
+    if settings._is_binary:
+        _check_cases(responses, weights, settings)
     check_range(responses, sample.dtype)
     _check_spread(sample, predictors)
     if not sample.batched:
-        _require_variation(sample, settings.intercept)
+        _require_variation(sample, settings.intercept or settings._is_binary)
     return sample
+
+
+def _check_cases(y: Table, weights: np.ndarray | None, settings: Settings) -> None:
+    values = y.values
+    refuse(
+        y,
+        (values != 0) & (values != 1) & ~np.isnan(values),
+        'With family="bernoulli", y must be 1 for a case and 0 for a control (from PLINK\'s 2 and 1, subtract 1)',
+    )
+    if weights is not None and settings.method == "gibbs":
+        refuse(
+            Table(weights),
+            (weights != 0) & (weights != 1),
+            "The sampler draws a liability for each case and control, so repeat rows or use another method: "
+            "sample_weight must be 0 or 1",
+        )
 
 
 def check_range(y: Table, dtype: np.dtype) -> None:

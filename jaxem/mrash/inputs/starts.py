@@ -51,6 +51,10 @@ def _from_values(values: dict[str, Any], arrangement: Arrangement) -> Start:
         if name != "coef" and values[name] is not None and getattr(arrangement.settings, name) is not None:
             raise ValueError(f"init gives a start for {name}, but {name}= holds it fixed. Drop one of them.")
     coef, mixing, sigma2 = (values.get(name) for name in ("coef", "mixing", "sigma2"))
+    if sigma2 is not None and arrangement.settings._is_binary:
+        raise ValueError(
+            'init gives a start for sigma2, but family="bernoulli" has no noise variance. Drop it.'
+        )
     names = arrangement.sample.names
     sigma2 = per_response(sigma2, arrangement.sample.names.responses, "init's sigma2")
     if coef is not None:

@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     grid: Float[Array, " K"]
     sigma2: Float[Array, ""]
     tau: Float[Array, ""] | None = None
+    predictor: Float[Array, " n"] | None = None  # for a binary trait's sampler, each row's probit
+    noise: Float[Array, ""] | None = None  # and one over an average row's information about it
 
 
 class Variational(DeclaredModel):

@@ -1,6 +1,6 @@
 """One Markov chain as a model of the engine, so that chains are lanes. It keeps sums, and only a few draws."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxem.base.numerics import THREEFRY, full_precision
 from jaxem.em.protocol import DeclaredModel, Kind
 from jaxem.mrash import prior as priors
+from jaxem.mrash.binary.cases import Cases
 from jaxem.mrash.designs.design import Data, inverse
 from jaxem.mrash.designs.rule import ExactForm
 from jaxem.mrash.methods.gibbs import moves
@@ -37,7 +38,7 @@ VECTORS_IN_WORKSPACE = 24
 class Target(NamedTuple):
     """What a chain samples: a regression, and the variational fit that it sets out from."""
 
-    data: Data
+    data: Data | Cases
     origin: Outcome
     stream: Int[Array, " 2"]  # the numbers of the problem and of the chain
     stride: Int[Array, ""]
@@ -58,6 +59,7 @@ class Chain(NamedTuple):
     grid: Float[Array, " K"]
     n_sweeps: Int[Array, ""]
     tally: Tally
+    latent: Any = None  # what a binary trait adds
 
 
 class Sampler(DeclaredModel):
@@ -89,11 +91,19 @@ class Sampler(DeclaredModel):
         """With a stride of 1."""
         return -(-(self.n_warmup + self.n_draws) // SWEEPS_PER_STEP)
 
+    def _regression(self, target: Target) -> Data:
+        assert isinstance(target.data, Data)
+        return target.data.at(target.origin.tau)
+
+    def _draw(self, target: Target, chain: Chain) -> Int[Array, ""]:
+        """The number of the draw that the next sweep is for. It is below 0 in the warm-up."""
+        return chain.n_sweeps // target.stride - (self.n_steps * SWEEPS_PER_STEP - self.n_draws)
+
     @full_precision
     def init(self, target: Target, key: PRNGKeyArray | None = None) -> Chain:
         """The variational fit's means, with its weights gathered on the chain's grid."""
         origin = target.origin
-        data = target.data.at(origin.tau)
+        data = self._regression(target)
         design = data.design
         effects = origin.coef * design.norms
         grid = origin.grid
@@ -121,7 +131,7 @@ class Sampler(DeclaredModel):
     def e_step(self, target: Target, chain: Chain) -> tuple[Chain, Float[Array, ""]]:
         """A few sweeps."""
         origin = target.origin
-        data = target.data.at(origin.tau)
+        data = self._regression(target)
         design = data.design
         n_clear = jnp.sum((origin.coef * design.norms) ** 2 > CLEAR**2 * origin.sigma2, dtype=jnp.int32)
         key = jax.random.wrap_key_data(self.key_data, impl=THREEFRY)
@@ -129,7 +139,7 @@ class Sampler(DeclaredModel):
 
         def sweep(chain: Chain, _: None) -> tuple[Chain, None]:
             own = jax.random.fold_in(key, chain.n_sweeps)
-            return self._sweep(data, chain, target.stride, jnp.clip(n_clear, *RELOCATIONS), own), None
+            return self._sweep(target, data, chain, jnp.clip(n_clear, *RELOCATIONS), own), None
 
         # Xb is found afresh, or its rounding would build up.
         state = chain.state._replace(fitted=design.times(chain.state.effects * inverse(design.norms)))
@@ -148,7 +158,7 @@ class Sampler(DeclaredModel):
         return VECTORS_IN_WORKSPACE * target.origin.coef.shape[0] * target.data.dtype.itemsize
 
     def _sweep(
-        self, data: Data, chain: Chain, stride: Array, n_relocations: Array, key: PRNGKeyArray
+        self, target: Target, data: Data, chain: Chain, n_relocations: Array, key: PRNGKeyArray
     ) -> Chain:
         design = data.design
         state = chain.state
@@ -176,10 +186,8 @@ class Sampler(DeclaredModel):
             mixing=state.mixing if self.holds_mixing else mixing,
             sigma2=state.sigma2 if self.holds_sigma2 else sigma2,
         )
-        draw = chain.n_sweeps // stride - (self.n_steps * SWEEPS_PER_STEP - self.n_draws)
-        return Chain(
-            state, chain.grid, chain.n_sweeps + 1, self._add(chain.tally, draw, stride, state, swept.notes)
-        )
+        tally = self._add(chain.tally, self._draw(target, chain), target.stride, state, swept.notes)
+        return chain._replace(state=state, n_sweeps=chain.n_sweeps + 1, tally=tally)
 
     def _add(self, tally: Tally, draw: Array, stride: Array, state: State, noted: moves.Noted) -> Tally:
         """Count a sweep of a draw, unless that has a number below 0. A draw is the last sweep of its stride.
@@ -212,7 +220,7 @@ class Sampler(DeclaredModel):
     def report(self, target: Target, chain: Chain) -> dict[str, Array]:
         """A chain's estimates, for `pooling.pool`."""
         origin = target.origin
-        design = target.data.at(origin.tau).design
+        design = self._regression(target).design
         tally = chain.tally
         to_coef = inverse(design.norms)
         mean, square = tally.moments.mean(axis=0)
@@ -230,7 +238,7 @@ class Sampler(DeclaredModel):
                 design.w > 0, jnp.clip(1 - jnp.where(chain.grid[0] == 0, tally.shares[0], 0), 0, 1), 0
             ),
         }
-        return describe(target.data, outcome, summary) | {
+        return self._describe(target, chain, outcome, summary) | {
             "halves": tally.moments,
             "signs": tally.shares[1:],
             "sigma2_draws": numbers[:, 0],
@@ -239,9 +247,15 @@ class Sampler(DeclaredModel):
             "effect_draws": tally.effects[:-1],
         }
 
+    def _describe(
+        self, target: Target, chain: Chain, outcome: Outcome, summary: dict[str, Array]
+    ) -> dict[str, Array]:
+        assert isinstance(target.data, Data)
+        return describe(target.data, outcome, summary)
+
 
 def _uniforms(key: PRNGKeyArray, shapes: tuple[tuple[int, int], ...]) -> list[Array]:
-    """Tables of numbers strictly between 0 and 1, which are the same in either precision."""
+    """Several tables of `moves.uniforms`, from one call."""
     ends = np.cumsum([rows * columns for rows, columns in shapes])
-    numbers = jax.random.uniform(key, (int(ends[-1]),), jnp.float32) + np.float32(2.0**-24)
+    numbers = moves.uniforms(key, (int(ends[-1]),))
     return [part.reshape(shape) for part, shape in zip(jnp.split(numbers, ends[:-1]), shapes, strict=True)]

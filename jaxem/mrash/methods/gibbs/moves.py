@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxem.mrash import model
 from jaxem.mrash.designs.design import Data, inverse
@@ -47,6 +47,11 @@ class State(NamedTuple):
     fitted: Array
     mixing: Float[Array, " K"]
     sigma2: Float[Array, ""]
+
+
+def uniforms(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Numbers strictly between 0 and 1, which are the same in either precision."""
+    return jax.random.uniform(key, shape, jnp.float32) + np.float32(2.0**-24)
 
 
 def normal(uniform: Array) -> Array:

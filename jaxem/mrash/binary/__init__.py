@@ -1,0 +1,1 @@
+"""Cases and controls: the same regression, of a working response whose rows are weighted."""
