@@ -13,6 +13,7 @@ from scipy import sparse
 try:
     from sklearn import base
     from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -33,7 +34,7 @@ from jaxem.frontend.aligning import as_weights, check_rows
 from jaxem.frontend.convert import to_numbers
 from jaxem.frontend.tables import Table, as_matrix, check_finite
 
-__all__ = ["GaussianMixture", "KMeans", "MrASHRegressor"]
+__all__ = ["GaussianMixture", "KMeans", "MrASHClassifier", "MrASHRegressor"]
 
 # Up to this many rows an iteration's cost is all overhead, so smaller data sets share one compiled size.
 _FEWEST_ROWS = 256
@@ -238,6 +239,95 @@ class MrASHRegressor(base.MultiOutputMixin, base.RegressorMixin, _Estimator):
         """Predictions, with as many dimensions as `y` had."""
         rows = self._new_rows(X, accept_sparse="csr")
         return self.result_.predict(rows).reshape(-1, *self.coef_.shape[:-1])
+
+
+class MrASHClassifier(base.ClassifierMixin, _Estimator):
+    """Logistic regression of two classes with an adaptive shrinkage prior, by [`mrash.fit`][jaxem.mrash.fit].
+
+    Attributes:
+        classes_: The two labels, sorted. The second is the case.
+        coef_: The posterior means of its log odds, or with `method="gibbs"` of its probit, (1, p).
+        intercept_: Likewise, (1,).
+        n_iter_: The number of iterations.
+        converged_: Whether the fit converged.
+        result_: The `mrash.Fit`, with `pip`, `lfsr`, `interval()` and the rest.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "accelerated",
+        init: str | mrash.Fit | TableLike = "lasso",
+        polygenic: bool = False,
+        intercept: bool = True,
+        standardize: bool = False,
+        prior_scale: ColumnLike | None = None,
+        grid: ColumnLike | None = None,
+        mixing: ColumnLike | None = None,
+        prior: str = "ash",
+        n_chains: int | None = None,
+        n_draws: int | None = None,
+        n_warmup: int | None = None,
+        n_starts: int = 1,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        progress: bool | None = False,
+        memory_budget: float | str | None = None,
+    ) -> None:
+        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+
+    def __sklearn_tags__(self) -> Tags:
+        tags: Any = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: TableLike, y: ColumnLike, sample_weight: ColumnLike | None = None) -> Self:
+        """Fit to `X`, (n, p), which may be sparse, and the labels `y`, (n,)."""
+        checked, labels = self._validate(X, y=y, accept_sparse="csr", ensure_min_samples=2)
+        _check_labels(X=X, y=y)
+        check_classification_targets(labels)
+        if (kind := type_of_target(labels, input_name="y")) != "binary":
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        design = self._read(checked, compact=True)
+        weights = _weights(X, design, sample_weight)
+        self.classes_, cases = np.unique(labels, return_inverse=True)
+        if np.ptp(cases[weights > 0]) == 0:
+            raise ValueError("y has only one class in the rows that have weight. Give rows of both classes.")
+        cases = cases.astype(np.float64)[:, None]
+        options = self._options()
+        rows = slice(None)
+        if options["method"] != "gibbs":  # which takes no merged rows
+            rows, weights = _arrange(design, cases, weights, not options["polygenic"])
+        self.result_ = mrash.fit(
+            Table(design[rows], self._names()),
+            cases[rows],
+            family="bernoulli",
+            sample_weight=weights,
+            **options,
+        )
+        self.coef_ = self.result_.coef[None]
+        self.intercept_ = np.atleast_1d(self.result_.intercept)
+        self.n_iter_ = int(self.result_.n_iter)
+        self.converged_ = bool(self.result_.converged)
+        return self
+
+    def decision_function(self, X: TableLike) -> np.ndarray:
+        """The posterior mean of the second class's log odds or probit."""
+        rows = self._new_rows(X, accept_sparse="csr")
+        return self.result_.predict(rows, genetic=True) + self.intercept_
+
+    def predict_proba(self, X: TableLike) -> np.ndarray:
+        """The probability of each class, (m, 2)."""
+        rows = self._new_rows(X, accept_sparse="csr")
+        cases = self.result_.predict(rows)
+        return np.stack([1 - cases, cases], axis=1)
+
+    def predict(self, X: TableLike) -> np.ndarray:
+        """The more probable class."""
+        is_case = self.decision_function(X) > 0
+        return self.classes_[is_case.astype(int)]
 
 
 class GaussianMixture(base.DensityMixin, _Estimator):

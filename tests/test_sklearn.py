@@ -15,14 +15,14 @@ from sklearn.utils.estimator_checks import check_estimator
 import jaxem
 from jaxem import datasets, mrash
 from jaxem.classic import gaussian_mixture, kmeans
-from jaxem.sklearn import GaussianMixture, KMeans, MrASHRegressor
+from jaxem.sklearn import GaussianMixture, KMeans, MrASHClassifier, MrASHRegressor
 
 
 # The checks fit noise, constants and a handful of points, which the models rightly warn about.
 @pytest.mark.filterwarnings("ignore::jaxem.DataWarning", "ignore::jaxem.ConvergenceWarning")
 @pytest.mark.parametrize(
     "estimator",
-    [MrASHRegressor(), GaussianMixture(2, accelerate=False), KMeans(2)],
+    [MrASHRegressor(), MrASHClassifier(), GaussianMixture(2, accelerate=False), KMeans(2)],
     ids=lambda one: type(one).__name__,
 )
 def test_every_check_of_scikit_learn_passes(estimator):
@@ -36,7 +36,12 @@ def test_every_check_of_scikit_learn_passes(estimator):
 
 @pytest.mark.parametrize(
     ("estimator", "fit"),
-    [(MrASHRegressor, mrash.fit), (GaussianMixture, gaussian_mixture.fit), (KMeans, kmeans.fit)],
+    [
+        (MrASHRegressor, mrash.fit),
+        (MrASHClassifier, mrash.fit),
+        (GaussianMixture, gaussian_mixture.fit),
+        (KMeans, kmeans.fit),
+    ],
 )
 def test_parameters_have_the_names_and_defaults_of_the_models_fit(estimator, fit):
     ours, theirs = estimator().get_params(), inspect.signature(fit).parameters

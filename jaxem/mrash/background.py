@@ -79,15 +79,6 @@ class Background(eqx.Module):
         """Each column's weighted sum of squares."""
         return jnp.maximum(self.interpolate(self.column_squares, tau), 0)
 
-    def total_variance(self, tau: Array, sigma2: Array, variances: Float[Array, " p"]) -> Float[Array, ""]:
-        """That of Xb and the background, summed over the rows, for independent effects with these variances.
-
-        The background makes up for all but h_i of an effect's error, and h² = h + τ dh/dτ.
-        """
-        squares, slopes = jax.jvp(self.squares, (tau,), (tau,))
-        own = sigma2 * tau * self.eigenvalues @ self.weights(tau)
-        return own + variances @ jnp.maximum(squares + slopes, 0)
-
     def within_range(self, tau: Array) -> Float[Array, ""]:
         """The nearest τ above 0 that the tables cover."""
         return jnp.clip(tau, float(RATIOS[0]) * self.unit, float(RATIOS[-1]) * self.unit)

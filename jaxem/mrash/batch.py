@@ -164,8 +164,10 @@ class Batch:
             is_sampled=settings.method == "gibbs",
         )
         inputs = Inputs(runs * len(group.problems), make)
+        # A binary trait's lanes each rotate a copy of X for a background, and gain nothing by keeping in step.
+        width = 1 if settings._is_binary and settings.polygenic else group.width
         run = functools.partial(
-            run_lanes, options=options, width=group.width, keep_trace=are_starts, lengths=group.lengths
+            run_lanes, options=options, width=width, keep_trace=are_starts, lengths=group.lengths
         )
         if self._may_be_hasty:
             ends = run(

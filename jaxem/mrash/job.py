@@ -66,7 +66,7 @@ def set_out(
 def report(model: Variational | Logistic, data: Any, state: State, textbook: bool) -> dict[str, Array]:
     """A lane's estimates. With `textbook`, the weights and σ² are those after the M-step, as in R."""
     if isinstance(model, Logistic):
-        return model.report(data, state.stepped)
+        return dict(state.stepped.last.fields)
     fields = describe(data, model.outcome(data, state.params, state.stepped))
     if textbook:
         fields |= {name: getattr(state.stepped, name) for name in ("mixing", "grid", "sigma2")}

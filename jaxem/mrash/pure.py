@@ -1,8 +1,9 @@
 """A whole Mr.ASH fit as one pure function, for use inside `jit`, `vmap` and simulation studies."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,9 +22,11 @@ from jaxem.em.runtime.kernels import loop
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.verdicts import rank_starts
 from jaxem.mrash.background import PRICE, choose_run
+from jaxem.mrash.binary.cases import Cases
+from jaxem.mrash.binary.logistic import Logistic
 from jaxem.mrash.designs import panel
 from jaxem.mrash.designs.design import Data, inverse
-from jaxem.mrash.designs.preparing import as_scale, prepare
+from jaxem.mrash.designs.preparing import as_scale, prepare, prepare_cases
 from jaxem.mrash.designs.statistics import TracedStatistics
 from jaxem.mrash.inputs.statistics import as_traced_statistics
 from jaxem.mrash.job import Start, report, set_out
@@ -31,13 +34,15 @@ from jaxem.mrash.methods.gibbs.chain import Sampler, Target
 from jaxem.mrash.methods.gibbs.pooling import pool
 from jaxem.mrash.methods.variational import Outcome, Variational
 from jaxem.mrash.settings import check_settings
-from jaxem.mrash.solutions import FullSolution, Solution
+from jaxem.mrash.solutions import FullSolution, LogitSolution, ProbitSolution, Solution
+
+T = TypeVar("T")
 
 
 class Solver(eqx.Module):
     """The checked options of a pure fit."""
 
-    model: Variational
+    model: Variational | Logistic
     start: Start | None
     key: PRNGKeyArray
     tol: Float[Array, ""]
@@ -70,7 +75,7 @@ class Solver(eqx.Module):
             start = Start(coef.astype(dtype))
         else:
             raise ValueError(f"init has the shape {coef.shape} but X has {p} columns.")
-        model = settings.model(dtype, None)
+        model = settings._whole_model(dtype, None, jnp.asarray(tol, dtype))
         return cls(
             model,
             start,
@@ -89,7 +94,7 @@ class Solver(eqx.Module):
         start = self.start if self.start is None or self.start.coef is None else None
         return dataclasses.replace(self, start=start, n_starts=1)
 
-    def fields(self, data: Data) -> dict[str, Array]:
+    def fields(self, data: Data | Cases) -> dict[str, Array]:
         """The estimates of the best start, or of chains from there, in the design's own terms."""
         fields = self._best_start(data)
         if self.sampler is None:
@@ -97,13 +102,13 @@ class Solver(eqx.Module):
         sampled, status = _sample(self.sampler, self.n_chains, self.strides, data, fields.pop("_outcome"))
         return fields | sampled | {"status": jnp.where(is_sound(fields["status"]), status, fields["status"])}
 
-    def _best_start(self, data: Data) -> dict[str, Any]:
+    def _best_start(self, data: Data | Cases) -> dict[str, Any]:
         if self.n_starts == 1:
             return self._one_start(data, None)
         ends = map_lanes(lambda number: self._one_start(data, number), self.n_starts)
         return take(ends, rank_starts(ends["elbo"], ends["status"])[0])
 
-    def _one_start(self, data: Data, number: Array | None) -> dict[str, Array]:
+    def _one_start(self, data: Data | Cases, number: Array | None) -> dict[str, Array]:
         if data.design.background is None:
             return self._run(data, number)
         ends = jax.lax.map(
@@ -112,7 +117,7 @@ class Solver(eqx.Module):
         )
         return take(ends, choose_run(ends["elbo"], ends["status"], PRICE))
 
-    def _run(self, data: Data, number: Array | None) -> dict[str, Array]:
+    def _run(self, data: Any, number: Array | None) -> dict[str, Array]:
         params = set_out(self.model, data, self.start, number, self.key)
         # The sweep that evaluates the start moves it too, so it counts.
         state, _ = run_to_end(
@@ -131,7 +136,7 @@ class Solver(eqx.Module):
 
 
 def _sample(
-    sampler: Sampler, n_chains: int, strides: tuple[int, ...], data: Data, origin: Outcome
+    sampler: Sampler, n_chains: int, strides: tuple[int, ...], data: Data | Cases, origin: Outcome
 ) -> tuple[dict[str, Array], Array]:
     """The pooled estimates and the status of chains that take the first stride at which they agree, or the last."""
 
@@ -150,7 +155,9 @@ def _sample(
 
         return take(pool(take(map_lanes(run, n_chains), None)), 0)
 
-    origin = _without_derivative(origin)
+    origin = _without_derivative(
+        'method="gibbs" has no derivative: its draws jump between components. Use another method.', origin
+    )
     nothing = jax.tree.map(jnp.zeros_like, pooled.eval_shape(jnp.int32(0))[0])
     return jax.lax.while_loop(
         lambda carry: (carry[0] < len(strides)) & (carry[2] == int(Status.MAX_ITER)),
@@ -159,22 +166,21 @@ def _sample(
     )[1:]
 
 
-@jax.custom_jvp
-def _without_derivative(origin: Outcome) -> Outcome:
-    return origin
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(message: str, values: T) -> T:
+    return values
 
 
 @_without_derivative.defjvp
-def _refuse_derivative(*_: Any) -> Any:
-    raise TypeError(
-        'method="gibbs" has no derivative: its draws jump between components. Use another method.'
-    )
+def _refuse_derivative(message: str, *_: Any) -> Any:
+    raise TypeError(message)
 
 
 def solve(
     X: Float[ArrayLike, "n p"],
     y: Float[ArrayLike, " n"],
     *,
+    family: str = "gaussian",
     method: str = "accelerated",
     init: str | ArrayLike = "lasso",
     polygenic: bool = False,
@@ -188,11 +194,12 @@ def solve(
     prior_scale: Float[ArrayLike, " p"] | None = None,
     tol: ArrayLike | None = None,
     max_iter: int | None = None,
-) -> Solution | FullSolution:
+) -> Solution | FullSolution | LogitSolution:
     """Fit one response inside `jax.jit` or `jax.vmap`. It gives no warning, so check `status`.
 
     The model and the arguments are those of `fit`; `init` is `"lasso"`, `"zero"` or coefficients. With
-    `polygenic=True` or `covariates`, which must be numbers, the result is a `FullSolution`.
+    `polygenic=True` or `covariates`, which must be numbers, the result is a `FullSolution`. For a binary trait it
+    has those fields and `predictor_variance`, predicts probabilities, and has no derivative.
 
     Examples:
         >>> import jax
@@ -209,18 +216,21 @@ def solve(
         Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
-    data = prepare(
-        X, y, covariates=covariates, standardize=standardize, polygenic=polygenic, prior_scale=prior_scale
-    )
+    columns = {
+        "covariates": covariates,
+        "standardize": standardize,
+        "polygenic": polygenic,
+        "prior_scale": prior_scale,
+    }
+    data = (prepare_cases if family == "bernoulli" else prepare)(X, y, **columns)
     options = {"polygenic": polygenic, "n_chains": n_chains, "n_draws": n_draws, "n_warmup": n_warmup}
-    solver = Solver.of(len(data.design.w), data.dtype, method, init, n_starts, key, tol, max_iter, **options)
-    return solve_rows(solver, data)
+    solver = Solver.of(
+        len(data.design.w), data.dtype, method, init, n_starts, key, tol, max_iter, family=family, **options
+    )
+    return _solve_cases(solver, data) if isinstance(data, Cases) else solve_rows(solver, data)
 
 
-@jitted
-@full_precision
-def solve_rows(solver: Solver, data: Data) -> Solution | FullSolution:
-    """`solve`, on prepared data."""
+def _in_users_terms(solver: Solver, data: Data | Cases) -> dict[str, Array]:
     assert data.unshrunk is not None
     scales = data.unshrunk.scales
     if scales is None:
@@ -228,11 +238,28 @@ def solve_rows(solver: Solver, data: Data) -> Solution | FullSolution:
     else:
         fields = solver.starting_from(lambda coef: coef * inverse(scales)).fields(data)
         fields |= {name: fields[name] * scales for name in ("coef", "posterior_sd", "background_coef")}
-    unshrunk = data.unshrunk.alone - data.unshrunk.per_column @ fields["coef"]
-    fields |= {"intercept": unshrunk[0], "covariate_coef": unshrunk[1:]}
-    if data.design.background is None and len(unshrunk) == 1:
+    alone = fields["covariate_coef"] if isinstance(data, Cases) else data.unshrunk.alone
+    unshrunk = alone - data.unshrunk.per_column @ fields["coef"]
+    return fields | {"intercept": unshrunk[0], "covariate_coef": unshrunk[1:]}
+
+
+@jitted
+@full_precision
+def solve_rows(solver: Solver, data: Data) -> Solution | FullSolution:
+    """`solve`, on prepared data."""
+    fields = _in_users_terms(solver, data)
+    if data.design.background is None and len(fields["covariate_coef"]) == 0:
         return Solution(*(fields[name] for name in Solution._fields))
     return _full_solution(fields)
+
+
+@jitted
+@full_precision
+def _solve_cases(solver: Solver, cases: Cases) -> LogitSolution:
+    cases = _without_derivative('family="bernoulli" has no derivative. Take finite differences.', cases)
+    fields = _in_users_terms(solver, cases)
+    kind = LogitSolution if solver.sampler is None else ProbitSolution
+    return kind(*_full_solution(fields), fields["predictor_variance"])
 
 
 def _full_solution(fields: dict[str, Array]) -> FullSolution:

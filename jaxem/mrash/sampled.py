@@ -42,7 +42,10 @@ def resample(fit: Estimates, n_draws: int | None, key: KeyLike) -> np.ndarray:
         return draws
     spread = np.asarray(fit.background_variance)[..., None] * fit.prior_scale**2 * (fit.column_norms > 0)
     kept = np.clip(1 - spread * fit.column_norms**2 / np.asarray(fit.sigma2)[..., None], 0, 1)
-    noise = np.sqrt(spread * kept) * generator.standard_normal(draws.shape)
+    variances = spread * kept
+    if fit.settings._is_binary:  # the background varies with the liabilities too
+        variances = np.maximum(variances, fit.posterior_sd**2 - kept**2 * draws.var(axis=0))
+    noise = np.sqrt(variances) * generator.standard_normal(draws.shape)
     return (fit.coef + kept * (draws - fit._standing_out) + noise).astype(fit.coef.dtype)
 
 

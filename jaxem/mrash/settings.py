@@ -35,7 +35,7 @@ from jaxem.mrash.prior import DEFAULT_GRID
 DEFAULT_TOL = {"accelerated": 5e-3, "em": 1e-8, "gradient": GRADIENT_TOL, "gibbs": 5e-3}
 DEFAULT_MAX_ITER = {"accelerated": 1000, "em": 1000, "gradient": 5000, "gibbs": 1000}
 # The most steps of each Gaussian fit within a binary trait's. A gradient run that is cut short loses its memory.
-WORKING_STEPS = {"accelerated": 20, "em": 20, "gradient": 1000, "gibbs": 20}
+WORKING_STEPS = {"accelerated": 8, "em": 20, "gradient": 1000, "gibbs": 8}
 # The sampler's defaults, and the least that it takes. Sixteen chains are one batch of a CPU's lanes.
 CHAINS = {"n_chains": (16, 1), "n_draws": (None, 4), "n_warmup": (50, 0)}
 DEFAULT_DRAWS = 100

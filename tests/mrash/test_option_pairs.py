@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import optax
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 from jaxem import mrash
 from jaxem.base.keywords import keyword_names
@@ -114,8 +115,8 @@ def cover(call):
     ]
 
 
-def run(call, chosen):
-    options = {name: OPTIONS[call][name][place] for name, place in chosen}
+def run(call, chosen, y=y, **others):
+    options = {name: OPTIONS[call][name][place] for name, place in chosen} | others
     if {"form", "optimizer"} & options.keys():
         options.setdefault("method", "gradient")
     if options.keys() & set(OF_CHAINS):
@@ -128,8 +129,8 @@ def run(call, chosen):
 
 
 def test_every_option_is_tried():
-    assert set(keyword_names(mrash.fit)) == {"X", "y", *OPTIONS["fit"]}
-    assert set(keyword_names(mrash.fit_z_scores)) == {"z", "n", *OPTIONS["fit_z_scores"], *OF_ROWS}
+    assert set(keyword_names(mrash.fit)) == {"X", "y", "family", *OPTIONS["fit"]}
+    assert set(keyword_names(mrash.fit_z_scores)) == {"z", "n", "family", *OPTIONS["fit_z_scores"], *OF_ROWS}
 
 
 @pytest.mark.parametrize(
@@ -147,6 +148,26 @@ def test_options_that_go_together_find_the_effects_and_keep_what_they_hold(call,
     for name in options.keys() & {"grid", "mixing", "sigma2"}:
         np.testing.assert_allclose(getattr(fit, name), options[name])
     assert fit.starts.objective.shape == (options.get("n_starts", 1),)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["polygenic", "standardize", "prior_scale", "init", "order", "n_starts", "covariates", "missing"],
+        ["kinship", "sample_weight", "grid", "mixing", "intercept", "keep_covariance", "method", "tol"],
+        ["form", "prior", "standardize", "prior_scale", "covariates", "sample_weight"],
+        [*OF_CHAINS, "prior_scale", "standardize", "covariates", "missing", "grid"],
+    ],
+    ids=lambda names: names[0],
+)
+def test_a_binary_trait_goes_with_the_other_options(names):
+    options, fit = run("fit", [(name, 0) for name in names], np.where(y > 0, 1.0, 0), family="bernoulli")
+    assert fit.converged and list(np.flatnonzero(fit.lfsr < 1e-3)) == [0, P - 1]
+    per_probit = {"logit": 1, "probit": 1.75}[fit.link]
+    oracle = LogisticRegression(C=1e6).fit(X * (TRUTH != 0), y > 0, options.get("sample_weight"))
+    np.testing.assert_allclose(fit.coef * per_probit, oracle.coef_[0], rtol=0.15, atol=0.1)
+    for name in options.keys() & {"grid", "mixing"}:
+        np.testing.assert_allclose(getattr(fit, name), options[name])
 
 
 @pytest.mark.parametrize("call", OPTIONS)

@@ -20,7 +20,7 @@ from jaxem.mrash.covariance import Covariance
 from jaxem.mrash.designs.columns import TILE
 from jaxem.mrash.designs.operators import is_operator, write_out
 from jaxem.mrash.designs.padding import RUNGS
-from jaxem.mrash.designs.parts import CaseParts, OwnRows, RowParts
+from jaxem.mrash.designs.parts import CaseParts, OwnRows, RowParts, SharedRows
 from jaxem.mrash.inputs.centring import column_means
 from jaxem.mrash.inputs.kinship import Kinship
 from jaxem.mrash.inputs.products import sparse_means
@@ -148,14 +148,8 @@ class RotatedArrangement(Arrangement):
         chunks = np.array_split(problems, -(-len(problems) // CHUNK))
         size = shape.rows
         if settings._is_binary:  # whose lanes rotate a new response at every iteration
-            size = capacity(int(np.count_nonzero(weights)), TILE, rungs=RUNGS)
-            check_fits(
-                AXES_HELD * 8 * size * shape.rows,
-                self._budget,
-                f"the background's axes, {size:,} × {shape.rows:,}",
-                "fit without a polygenic background",
-            )
-            shared = CaseParts(shared, None, *jax.device_put(rotation.frame(size, shape.rows)))
+            shared = self._case_parts(shared, rotation, weights, shape.rows)
+            size = len(shared.counts)  # type: ignore[arg-type]
             y = np.vstack([self._responses(rotation, chunk, vary)[0][:, weights > 0] > 0 for chunk in chunks])
             leftover = np.zeros(len(y), dtype)
             fixed_alone = None
@@ -173,6 +167,20 @@ class RotatedArrangement(Arrangement):
             width=dense.lanes_at_once(kind, shape, dtype, settings._has_lasso_order),
             lengths={**dict.fromkeys(dense.BY_COLUMN, self.p), "row_coef": len(rotation.d)},
         )
+
+    def _case_parts(self, parts: SharedRows, rotation: Rotation, weights: np.ndarray, most: int) -> CaseParts:
+        """Those of the rows in use. Their padding is worked through like the rest, so there is little."""
+        used = weights > 0
+        size, width = (capacity(int(count), TILE, rungs=RUNGS) for count in (used.sum(), len(rotation.d)))
+        width = min(width, most)
+        what = f"the background's axes, {size:,} × {width:,}"
+        check_fits(AXES_HELD * 8 * size * width, self._budget, what, "fit without a polygenic background")
+        arrays = (
+            pad(self._fixed[used], size) if self._fixed.size else None,
+            pad(weights[used], size),
+            pad(rotation.axes(), size, width),
+        )
+        return CaseParts(parts, *jax.device_put(jax.tree.map(lambda x: x.astype(self.sample.dtype), arrays)))
 
     def _check_kinship(self, rotation: Rotation) -> None:
         if self._kinship is None or rotation.lowest >= SILENT_NEGATIVE:

@@ -12,13 +12,12 @@ import numpy as np
 
 from jaxem.base.blas import blas_threads_for
 from jaxem.em.runtime.memory import check_fits
-from jaxem.em.runtime.sizes import pad
 from jaxem.frontend.columns import collinear
 from jaxem.frontend.missing import as_floats
 from jaxem.mrash.covariance import RotatedColumns, RotatedKinship
 from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.designs.operators import AnyMatrix
-from jaxem.mrash.designs.rows import SPAN_ROUNDINGS, Rows
+from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
 from jaxem.mrash.inputs.matrices import SQUARES_HELD
 from jaxem.mrash.inputs.products import linear_predictor
 
@@ -197,21 +196,13 @@ class Rotation:
             left, leftover = self._factor.reduce(products, squares, self._factor.rank)
         return left @ self._vectors, np.maximum(leftover, 0)
 
-    def frame(self, size: int, width: int) -> tuple[Rows, np.ndarray]:
-        """What `rotate` and `regress` do, for the device: the rows in use and U, padded to this size and width."""
-        axes = self._vectors
-        if self._factor is not None:
-            per_d = np.divide(1, self.d, out=np.zeros_like(self.d), where=self.d > self._least * self.d.max())
-            coef = self.columns * self.scales[:, None] * per_d
-            axes = self._project(np.vstack([slab @ coef for _, slab in self._row_slabs()]).T).T
-        rank = self._span.shape[1]
-        parts = [pad(self._roots, size)]
-        if self._n_fixed:
-            parts += [
-                pad(self._span.T, self._n_fixed, size),
-                pad(self._from_span(np.eye(rank)), self._n_fixed),
-            ]
-        return Rows(*(part.astype(self._dtype) for part in parts)), pad(axes, size, width).astype(self._dtype)  # type: ignore[arg-type]
+    def axes(self) -> np.ndarray:
+        """U, for the rows in use. From a factor of XᵀX it has zeros for the directions whose d is only rounding."""
+        if self._factor is None:
+            return self._vectors
+        per_d = np.divide(1, self.d, out=np.zeros_like(self.d), where=self.d > self._least * self.d.max())
+        coef = self.columns * self.scales[:, None] * per_d
+        return self._project(np.vstack([slab @ coef for _, slab in self._row_slabs()]).T).T
 
     def kept_size(self) -> int:
         """The bytes of `for_intervals`."""

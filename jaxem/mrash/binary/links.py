@@ -1,19 +1,24 @@
-"""From predictors to probabilities, on the host."""
+"""From predictors to probabilities, in NumPy or under `jit`."""
 
+from typing import Any, TypeVar
+
+import jax.scipy.special
 import numpy as np
+from jaxtyping import Array
 
 from jaxem.base.numerics import normal_nodes
 
+A = TypeVar("A", Array, np.ndarray)
 NODES = 32
 
 
-def probabilities(link: str, predictors: np.ndarray, variances: np.ndarray | float = 0.0) -> np.ndarray:
+def probabilities(link: str, predictors: A, variances: Any) -> A:
     """That of a case, averaged over normal predictors with these means and variances."""
-    from scipy.special import expit, ndtr
+    import scipy.special
 
+    special: Any = scipy.special if isinstance(predictors, np.ndarray) else jax.scipy.special
     if link == "probit":
-        return ndtr(predictors / np.sqrt(1 + variances))
-    total = np.zeros_like(predictors)
-    for node, weight in zip(*normal_nodes(NODES), strict=True):
-        total += weight * expit(predictors + node * np.sqrt(variances))
-    return np.minimum(total, 1)
+        return special.ndtr(predictors / (1 + variances) ** 0.5)
+    nodes = zip(*(part.tolist() for part in normal_nodes(NODES)), strict=True)
+    total: Any = sum(weight * special.expit(predictors + node * variances**0.5) for node, weight in nodes)
+    return total.clip(max=1)

@@ -4,7 +4,7 @@ Given the liabilities the model is Gaussian with σ² = 1, so a sweep only has t
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxem.mrash.binary.cases import Cases, genetic_values
 from jaxem.mrash.binary.summary import describe_cases
-from jaxem.mrash.designs.design import Data
+from jaxem.mrash.designs.design import Data, inverse, root
 from jaxem.mrash.methods.gibbs import moves
 from jaxem.mrash.methods.gibbs.chain import Chain, Sampler, Target
 from jaxem.mrash.methods.variational import Outcome
@@ -30,6 +30,8 @@ class Latent(NamedTuple):
     predictor: Float[Array, " n"]
     liabilities: Float[Array, " n"]
     squares: Float[Array, ""]
+    # With a background on the variants: the mean and mean square of b and that background's mean given the draw.
+    moments: Float[Array, "2 p"] | None
 
 
 def draw_liabilities(predictor: Array, y: Array, uniforms: Array) -> Array:
@@ -49,6 +51,13 @@ def _cases(target: Target) -> Cases:
     return target.data
 
 
+def _with_background(data: Data, state: moves.State, tau: Any) -> Float[Array, " p"]:
+    design = data.design
+    assert design.background is not None
+    row_coef = tau * design.background.weights(tau) * (data.y - state.fitted)
+    return state.effects * inverse(design.norms) + design.transposed(row_coef)
+
+
 class ProbitSampler(Sampler):
     """The intercept, the covariates and any background are integrated out of a sweep, and drawn after it."""
 
@@ -59,7 +68,11 @@ class ProbitSampler(Sampler):
     def init(self, target: Target, key: PRNGKeyArray | None = None) -> Chain:
         predictor = target.origin.predictor
         assert predictor is not None
-        latent = Latent(predictor, jnp.zeros_like(predictor), jnp.zeros((), predictor.dtype))
+        background = target.data.design.background
+        moments = None
+        if background is not None and background.of_columns:
+            moments = jnp.zeros((2, len(target.origin.coef)), predictor.dtype)
+        latent = Latent(predictor, jnp.zeros_like(predictor), jnp.zeros((), predictor.dtype), moments)
         return super().init(target)._replace(latent=latent)
 
     def _sweep(
@@ -78,11 +91,16 @@ class ProbitSampler(Sampler):
         data = dataclasses.replace(data, y=cases.rotate(liabilities))
         chain = super()._sweep(target, data, chain, n_relocations, key)
         genetic = genetic_values(data, chain.state.fitted, target.origin.tau, moves.normal(for_background))
+        moments = latent.moments
+        if moments is not None:
+            coef = _with_background(data, chain.state, target.origin.tau)
+            moments += weight * jnp.stack([coef, coef**2])
         return chain._replace(
             latent=Latent(
-                cases.predictor(data, liabilities, genetic, moves.normal(for_fixed)),
+                cases.predictor(liabilities, genetic, moves.normal(for_fixed)),
                 latent.liabilities + weight * liabilities,
                 latent.squares + weight * cases.design.fitted_squares(chain.state.effects, genetic),
+                moments,
             )
         )
 
@@ -97,5 +115,11 @@ class ProbitSampler(Sampler):
         genetic = genetic_values(data, design.times(outcome.coef), outcome.tau)
         variance = jnp.maximum(latent.squares - design.fitted_squares(outcome.coef, genetic), 0) / design.dof
         assert outcome.noise is not None
+        predictor = cases.predictor(latent.liabilities, genetic)
         fields = describe(data, outcome, summary)
-        return describe_cases(cases, fields, "probit", latent.liabilities, genetic, variance, outcome.noise)
+        if latent.moments is not None:  # `describe` knows nothing of how much the liabilities vary
+            assert outcome.tau is not None
+            given = outcome.tau * jnp.clip(1 - outcome.tau * fields["column_norms"] ** 2, 0, 1)
+            variances = given + jnp.maximum(latent.moments[1] - latent.moments[0] ** 2, 0)
+            fields["posterior_sd"] = root(jnp.where(design.w > 0, variances, 0))
+        return describe_cases(cases, fields, "probit", predictor, variance, outcome.noise)

@@ -18,24 +18,22 @@ def describe_cases(
     cases: Cases,
     fields: dict[str, Array],
     link: str,
-    values: Float[Array, " n"],
-    genetic: Array,
+    predictor: Float[Array, " n"],
     variance: Array,
     noise: Array,
 ) -> dict[str, Array]:
-    """The `fields` of the regression of these values, with shares of the liability's variance.
+    """The `fields` of a working regression, with shares of the liability's variance.
 
     Args:
         cases: The trait.
         fields: What `describe` found.
         link: Whose scale they are on.
-        values: The working response.
-        genetic: The posterior mean of Xb and any background.
-        variance: Their posterior variance, in an average fitted row.
+        predictor: Each row's posterior mean.
+        variance: Its variance, in an average fitted row.
         noise: One over an average row's information about its predictor.
     """
     design = cases.design
-    explained = design.fitted_squares(fields["coef"], genetic) / design.dof + variance
+    explained = jnp.sum(cases.rows.project(predictor) ** 2) / design.dof + variance
     whole = explained + LIABILITY_NOISE[link]
     fields = fields | {
         "pve": explained / whole,
@@ -47,5 +45,5 @@ def describe_cases(
     background = fields["background_variance"] * design.background.eigenvalues.sum() / design.dof
     return fields | {
         "background_pve": jnp.minimum(background, explained) / whole,
-        "covariate_coef": cases.rows.regress(values),  # the rotated X has no part along them
+        "covariate_coef": cases.rows.regress(predictor),  # the rotated X has no part along them
     }

@@ -90,6 +90,22 @@ class DenseDesign(RowDesign):
             loadings=None,
         )
 
+    def turned(self, turn: Float[Array, "m m"], eigenvalues: Array) -> Self:
+        """The design of rotated rows that are `turn` times the first of these, with the same default grid."""
+        assert self.background is not None
+        values = self.matrix.values
+        turned = jnp.pad(
+            values[..., : len(turn)] @ turn.T, ((0, 0), (0, 0), (0, values.shape[-1] - len(turn)))
+        )
+        design = self.rotated(
+            dataclasses.replace(self.matrix, values=turned),
+            eigenvalues,
+            self.dof,
+            of_columns=self.background.of_columns,
+            sweeps=self.correlations.size > 0,
+        )
+        return dataclasses.replace(design, base_grid=self.base_grid)
+
     @staticmethod
     def correlate(matrix: Columns, rows: Rows) -> tuple[Array, Array, Array | None]:
         """The columns' lengths, and each block's correlations and loadings."""

@@ -37,17 +37,27 @@ class OwnRows(NamedTuple):
     blocks: ArrayLike | None = None  # its own X
 
 
-class WholeDesign(Shared):
+class SharedRows(Shared):
+    """What lanes share of a design with rows."""
+
+    @abc.abstractmethod
+    def design_of(self, own: OwnRows, priority: Array | None) -> RowDesign: ...
+
+    def data(self, own: OwnRows, priority: Array | None = None) -> Data:
+        return self.design_of(own, priority).regression(own.y, own.leftover)  # type: ignore[arg-type]
+
+
+class WholeDesign(SharedRows):
     """A design that lanes share as it is."""
 
     design: RowDesign
 
-    def data(self, own: OwnRows, priority: Array | None = None) -> Data:
+    def design_of(self, own: OwnRows, priority: Array | None) -> RowDesign:
         assert priority is None
-        return self.design.regression(own.y, own.leftover)  # type: ignore[arg-type]
+        return self.design
 
 
-class RowParts(Shared):
+class RowParts(SharedRows):
     """The makings of a design with rows.
 
     Attributes:
@@ -99,7 +109,7 @@ class RowParts(Shared):
         design = self.kind.of(matrix, rows, n_obs, dof, standardize=self.standardize)  # type: ignore[arg-type]
         return design.scaled(jax.tree.map(jnp.asarray, self.prior_scale))
 
-    def data(self, own: OwnRows, priority: Array | None = None) -> Data:
+    def design_of(self, own: OwnRows, priority: Array | None) -> RowDesign:
         changes = {}
         if own.blocks is not None:
             changes["matrix"] = dataclasses.replace(self.matrix, values=own.blocks)  # type: ignore[type-var]
@@ -112,22 +122,21 @@ class RowParts(Shared):
             }
         if priority is not None:
             changes["order"] = jnp.argsort(-priority).astype(jnp.int32)
-        return WholeDesign(dataclasses.replace(self, **changes).design()).data(own)
+        return dataclasses.replace(self, **changes).design()
 
 
 class CaseParts(Shared):
-    """The makings of `Cases`, whose attributes these are. Without `axes`, the rows are the design's."""
+    """The makings of `Cases`. Without `axes`, the rows' counts are in the design."""
 
-    parts: RowParts | WholeDesign
+    parts: SharedRows
     fixed: Float[Array | np.ndarray, "n c"] | None
-    rows: Rows | None = None
+    counts: Float[Array | np.ndarray, " n"] | None = None
     axes: Float[Array | np.ndarray, "n m"] | None = None
 
     def data(self, own: OwnRows, priority: Array | None = None) -> Cases:
-        y, fixed, rows, axes = jax.tree.map(jnp.asarray, (own.y, self.fixed, self.rows, self.axes))
-        design = self.parts.data(own._replace(y=y if axes is None else axes[0]), priority).design
-        assert isinstance(design, RowDesign)
-        return Cases(design, y, fixed, design.rows if rows is None else rows, axes)
+        y, fixed, counts, axes = jax.tree.map(jnp.asarray, (own.y, self.fixed, self.counts, self.axes))
+        design = self.parts.design_of(own, priority)
+        return Cases(design, y, fixed, design.rows if axes is None else Rows.of(counts, fixed), axes)
 
 
 class OwnBlocks(NamedTuple):

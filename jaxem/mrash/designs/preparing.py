@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxem.base import scaling
 from jaxem.base.numerics import MISSING_CALL, full_precision
 from jaxem.base.options import check_flag
+from jaxem.mrash.binary.cases import Cases
 from jaxem.mrash.designs.columns import Columns
 from jaxem.mrash.designs.dense import DenseDesign
 from jaxem.mrash.designs.design import Data, Unshrunk, inverse, root
@@ -52,6 +53,23 @@ class Preparation(eqx.Module):
             rotated = left @ self.axes
             data = self.design.regression(rotated, jnp.sum((left - self.axes @ rotated) ** 2))
         return dataclasses.replace(data, unshrunk=Unshrunk(alone, self.per_column, self.scales))
+
+    @jax.jit
+    @full_precision
+    def cases(self, y: Float[Array, " n"], covariates: Array | None) -> Cases:
+        """The data of this binary trait, with an intercept. Its `unshrunk.alone` is for the fit to find."""
+        fixed = jnp.ones((len(y), 1), y.dtype)
+        if covariates is not None:
+            fixed = jnp.hstack([fixed, covariates.reshape(len(y), -1)])
+        rows = Rows.of(self.counts, fixed)
+        design = self.design
+        per_column = self.per_column
+        if self.axes is None:  # whose X is only centred
+            design = dataclasses.replace(design, rows=rows)
+            means = per_column[0] + self.covariate_means @ per_column[1:]
+            per_column = jnp.zeros_like(per_column).at[0].set(means)
+        unshrunk = Unshrunk(jnp.zeros_like(fixed[0]), per_column, self.scales)
+        return Cases(design, jnp.where((y == 0) | (y == 1), y, jnp.nan), fixed, rows, self.axes, unshrunk)
 
 
 def _centre(values: Array, counts: Array, intercept: bool) -> tuple[Array, Array]:
@@ -165,6 +183,22 @@ def prepare(
         standardize,
         check_flag("polygenic", polygenic),
     )
+
+
+def prepare_cases(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    covariates: ArrayLike | None,
+    standardize: bool,
+    polygenic: bool,
+    prior_scale: ArrayLike | None,
+) -> Cases:
+    """`prepare`, for a binary trait. A y that is neither 0 nor 1 is taken for NaN, and so fails its fit."""
+    X, y, covariates, _ = as_arrays(X, y, covariates, None)
+    options = {"intercept": True, "standardize": standardize, "polygenic": check_flag("polygenic", polygenic)}
+    scale = as_scale(prior_scale, X.shape[1], X.dtype)
+    return prepare_columns(X, covariates, None, scale, **options).cases(y, covariates)
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6, 7))

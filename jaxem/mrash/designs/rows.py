@@ -27,8 +27,6 @@ class Matrix(Protocol):
 
     def rmatvec(self, rows: Float[Array, " n"]) -> Float[Array, " p"]: ...
 
-    def row_squares(self, weights: Float[Array, " p"]) -> Float[Array, " n"]: ...
-
 
 class Measured(Matrix, Protocol):
     """One that also knows its columns' weighted sums of squares."""
@@ -139,7 +137,7 @@ class RowDesign(Design):
         """Those of Xb less its fit by the covariates, for independent coefficients with these variances."""
         matrix = self.matrix
         basis = self.rows.basis
-        whole = matrix.row_squares(variances)
+        whole = matrix.row_squares(variances)  # type: ignore[attr-defined]  # only a trend's lacks it
         if basis is None:
             return whole
         loadings = jax.vmap(matrix.rmatvec)(self.rows.scale(basis))
