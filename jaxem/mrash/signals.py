@@ -45,14 +45,17 @@ def _grow(lead: int, draws: list[np.ndarray], n_draws: int, correlations: Correl
     """The members of the signal that begins here, or none if it cannot reach the lowest level."""
     closeness = np.abs(correlations(lead))
     near = np.flatnonzero(closeness >= LEAST_PURITY)
+    theirs = [draws[place] for place in near.tolist()]
+    counts = list(map(len, theirs))
+    if sum(counts) < LOWEST_LEVEL * n_draws:
+        return []
     uncovered = np.zeros((len(near), n_draws), bool)
-    for row, place in zip(uncovered, near, strict=True):
-        row[draws[place]] = True
+    uncovered[np.repeat(np.arange(len(near)), counts), np.concatenate(theirs)] = True
     if uncovered.any(axis=0).mean() < LOWEST_LEVEL:
         return []
     members = []
     closeness = closeness[near]
-    gains = uncovered.sum(axis=1)
+    gains = np.array(counts)
     best = int(np.searchsorted(near, lead))
     while gains[best]:
         covered = np.flatnonzero(uncovered[best])
