@@ -39,6 +39,7 @@ nav:
       - guide-genetics.md
       - mrash.md
       - polygenic.md
+      - binary.md
       - summary-statistics.md
       - gradient.md
       - normal-means.md

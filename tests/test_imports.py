@@ -43,6 +43,7 @@ ASSAM_LAYERS = [
 ]
 MATHS = [
     "mrash.methods",
+    "mrash.binary",
     "mrash.designs.parts",
     "mrash.designs.preparing",
     "mrash.designs.statistics",

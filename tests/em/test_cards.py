@@ -174,6 +174,15 @@ def test_a_card_samples_many_problems_together():
     )
 
 
+def test_a_card_fits_cases_and_controls_with_a_background():
+    X, y, _ = simulate()
+    options = {"family": "bernoulli", "polygenic": True, "grid": [0, 1], "mixing": [0.9, 0.1], "tol": 1e-6}
+    with cards():
+        fit = mrash.fit(X, y > np.median(y), **options)
+    assert fit.converged
+    np.testing.assert_allclose(fit.coef, mrash.fit(X, y > np.median(y), **options).coef, atol=1e-3)
+
+
 def test_a_card_fits_many_problems_as_lanes_of_one_batch(monkeypatch):
     X, y, _ = simulate()
     sizes = [(len(y) - 3 * i, X.shape[1] - i) for i in range(5)]
