@@ -1,6 +1,6 @@
 """Cases and controls: held-out log scores beside glmnet's logistic lasso and ridge, and hits on null traits.
 
-python -m bench.binary [scores] [null]
+python -m bench.binary [scores] [null] [sampled]
 
 A simulated trait's cases have the highest liabilities, of which the variants explain half. All methods get the
 same five folds, and glmnet chooses its penalty in five inner ones.
@@ -20,7 +20,6 @@ FOLDS = 5
 # The numbers of effects and the shares of cases, each with this many traits.
 ARCHITECTURES = (3, 0.5), (3, 0.1), (30, 0.3)
 TRAITS = 2
-METHODS = {"VEB": {}, "polygenic": {"polygenic": True}, "sampled": {"method": "gibbs"}}
 NULL_TRAITS = 100
 
 
@@ -42,18 +41,20 @@ def traits() -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
     yield X, pd.DataFrame(_highest(yields.to_numpy(), 0.3), columns="wheat, top 30% of " + yields.columns)
 
 
-def _log_scores(X: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
+def _log_scores(
+    X: np.ndarray, cases: pd.DataFrame, methods: dict[str, dict], rivals: dict[str, int]
+) -> pd.DataFrame:
     from jaxem import mrash
 
     Y = cases.to_numpy()
     folds = np.random.default_rng(0).permutation(len(X)) % FOLDS
     found = {}
-    for name, options in METHODS.items():
+    for name, options in methods.items():
         cv = mrash.cross_validate(X, Y, folds=folds, family="bernoulli", **options)
         found[name] = cv.log_score
         print(f"{name}: {np.sum(cv.status == 1)} of {cv.status.size} fits converged", flush=True)
     parts = [(r, folds == k) for r, k in np.ndindex(Y.shape[1], FOLDS)]
-    for name, alpha in (("lasso", 1), ("ridge", 0)):
+    for name, alpha in rivals.items():
         if ends := rival("glmnet", [(X[~new], Y[~new, r]) for r, new in parts], alpha):
             odds = np.empty(Y.shape)
             for (r, new), end in zip(parts, ends, strict=True):
@@ -62,8 +63,9 @@ def _log_scores(X: np.ndarray, cases: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, index=cases.columns)
 
 
-def scores() -> None:
-    table = pd.concat([_log_scores(X, cases) for X, cases in traits()])
+def scores(methods: dict[str, dict], rivals: dict[str, int]) -> None:
+    """The log scores with each of these options, and of glmnet with each of these alphas."""
+    table = pd.concat([_log_scores(X, cases, methods, rivals) for X, cases in traits()])
     table.loc["mean"] = table.mean()
     print(table.round(3).to_string())
 
@@ -80,7 +82,6 @@ def null() -> None:
         "normal traits": mrash.fit(X, noise),
         "5% cases, taken as Gaussian": mrash.fit(X, cases),
         "5% cases": mrash.fit(X, cases, family="bernoulli"),
-        "5% cases, polygenic": mrash.fit(X, cases, family="bernoulli", polygenic=True),
     }
     for name, fit in fits.items():
         print(
@@ -91,7 +92,11 @@ def null() -> None:
 def main(parts: list[str]) -> None:
     harness.start(1)
     warnings.simplefilter("ignore")
-    shows = {"scores": scores, "null": null}
+    shows = {
+        "scores": lambda: scores({"VEB": {}, "polygenic": {"polygenic": True}}, {"lasso": 1, "ridge": 0}),
+        "null": null,
+        "sampled": lambda: scores({"sampled": {"method": "gibbs"}}, {}),
+    }
     for part in parts or shows:
         print(f"\n{part}")
         shows[part]()
