@@ -74,7 +74,8 @@ class Record:
 
     def _headline(self) -> dict[str, Any]:
         """The few facts that identify this result, for its repr and summary."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        state = self.__getstate__()  # which lacks the added fields that are at their defaults
+        return {field.name: state[field.name] for field in dataclasses.fields(self) if field.name in state}
 
     def _facts(self) -> dict[str, Any]:
         return self._headline()

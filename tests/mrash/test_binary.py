@@ -143,7 +143,9 @@ def test_the_sampler_draws_from_the_probit_posterior(polygenic):
     x = rng.normal(size=40) + 0.5
     cases = ((1.0 if polygenic else 0.35) * x + rng.normal(size=40) > 0.8).astype(float)
     prior = {"grid": [0, 0.01 if polygenic else 0.5], "mixing": [0.7, 0.3], "polygenic": polygenic}
-    fit = mrash.fit(x[:, None], cases, method="gibbs", n_draws=10_000 if polygenic else 2000, **prior, **BINARY)
+    fit = mrash.fit(
+        x[:, None], cases, method="gibbs", n_draws=10_000 if polygenic else 2000, **prior, **BINARY
+    )
     variances = np.add(prior["grid"], fit.background_variance)
     mean, sd, intercept, pip = probit_posterior(x, cases, variances, prior["mixing"])
     assert fit.converged and fit.link == "probit" and (fit.background_variance > 0) == polygenic
