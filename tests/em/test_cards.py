@@ -174,6 +174,7 @@ def test_a_card_samples_many_problems_together():
     )
 
 
+@pytest.mark.optimised
 def test_a_card_fits_cases_and_controls_with_a_background():
     X, y, _ = simulate()
     options = {"family": "bernoulli", "polygenic": True, "grid": [0, 1], "mixing": [0.9, 0.1], "tol": 1e-6}

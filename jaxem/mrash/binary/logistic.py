@@ -30,6 +30,7 @@ from jaxem.em.step import SMALLEST_SCALE, TIE_ROUNDINGS
 from jaxem.mrash.binary.cases import Cases, genetic_values
 from jaxem.mrash.binary.summary import describe_cases
 from jaxem.mrash.designs.design import Data, root
+from jaxem.mrash.methods import coordinate
 from jaxem.mrash.methods.lasso import Path
 from jaxem.mrash.methods.variational import Outcome, Variational
 from jaxem.mrash.summary import describe, summarise
@@ -181,8 +182,16 @@ class Logistic(DeclaredModel):
         weighted = cases.reweighted(working.weights / weight)
         data = weighted.regression(working.responses)
         model = self._model(weight)
-        grid = last.outcome.grid * (last.outcome.sigma2 * weight)
-        start = model.start(data, last.outcome.coef, mixing=last.outcome.mixing, grid=grid)
+        ratio = last.outcome.sigma2 * weight  # of the last σ² to this one
+        start = model.start(
+            data, last.outcome.coef, mixing=last.outcome.mixing, grid=last.outcome.grid * ratio
+        )
+        if isinstance(start, coordinate.Params) and (tau := last.outcome.tau) is not None:
+            # From GBLUP's τ, a few sweeps would never settle.
+            assert data.design.background is not None
+            start = start._replace(
+                tau=jnp.where(tau > 0, data.design.background.within_range(tau * ratio), 0)
+            )
         end, _ = run_to_end(model, data, start, jnp.asarray(self.tol), self.n_steps, self.accelerate)
         outcome = model.outcome(data, end.params, end.stepped)
         found = self._round(cases, weighted, working, data, outcome, end.objective)
