@@ -16,6 +16,21 @@ from jaxem.mrash.inputs.resident import Resident
 from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.settings import Settings
 
+# The results that have an entry for each column, and so are padded like X.
+BY_COLUMN = (
+    "coef",
+    "posterior_sd",
+    "pip",
+    "lfsr",
+    "estimates",
+    "column_norms",
+    "background_coef",
+    "rhat",
+    "ess",
+    "effect_draws",
+    "_prior_scale",
+)
+
 
 class Variation(NamedTuple):
     """How some problems differ from their responses' own data. None leaves a part as it is."""

@@ -11,7 +11,7 @@ from jaxem.em.result import Result, shift
 from jaxem.em.runtime.memory import check_device
 from jaxem.em.verdicts import rank_starts
 from jaxem.errors import DataWarning, warn
-from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
+from jaxem.mrash.arrangements.arrangement import BY_COLUMN, Arrangement, Group, Vary, scale_back
 from jaxem.mrash.covariance import Covariance, RotatedColumns
 from jaxem.mrash.designs import panel
 from jaxem.mrash.designs.gram import Factor
@@ -24,19 +24,7 @@ from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.inputs.statistics import Block, Statistics
 from jaxem.mrash.settings import Settings
 
-BY_VARIANT = (
-    "coef",
-    "posterior_sd",
-    "pip",
-    "lfsr",
-    "estimates",
-    "column_norms",
-    "background_coef",
-    "block_variances",
-    "rhat",
-    "ess",
-    "effect_draws",
-)
+BY_VARIANT = (*BY_COLUMN, "block_variances")
 
 
 def _alike(left_out: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

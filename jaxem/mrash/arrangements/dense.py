@@ -16,19 +16,6 @@ from jaxem.mrash.designs.parts import RowParts, WholeDesign
 from jaxem.mrash.designs.rows import RowDesign
 from jaxem.mrash.settings import Settings
 
-BY_COLUMN = (
-    "coef",
-    "posterior_sd",
-    "pip",
-    "lfsr",
-    "estimates",
-    "column_norms",
-    "background_coef",
-    "rhat",
-    "ess",
-    "effect_draws",
-    "_prior_scale",
-)
 # Lone fits of up to this many columns share one program, so that a loop over genes compiles once.
 LONE_COLUMNS = 2048
 # That holds while the padded X takes at most this many bytes, which the allocator reuses, and this share of the budget.

@@ -13,7 +13,7 @@ from jaxem.em.runtime.memory import check_fits
 from jaxem.em.runtime.sizes import capacity, pad
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.arrangements import dense
-from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Vary, scale_back
+from jaxem.mrash.arrangements.arrangement import BY_COLUMN, Arrangement, Group, Vary, scale_back
 from jaxem.mrash.arrangements.rotation import Predictors, Rotation
 from jaxem.mrash.arrangements.rows import Summarised, Varied
 from jaxem.mrash.covariance import Covariance
@@ -165,7 +165,7 @@ class RotatedArrangement(Arrangement):
             pad=lambda coef: pad(coef * to_rotated, None, shape.columns),
             restore=lambda ends: self._restore(rotation, problems, weights, fixed_alone, ends),
             width=dense.lanes_at_once(kind, shape, dtype, settings._has_lasso_order),
-            lengths={**dict.fromkeys(dense.BY_COLUMN, self.p), "row_coef": len(rotation.d)},
+            lengths={**dict.fromkeys(BY_COLUMN, self.p), "row_coef": len(rotation.d)},
         )
 
     def _case_parts(self, parts: SharedRows, rotation: Rotation, weights: np.ndarray, most: int) -> CaseParts:

@@ -13,7 +13,7 @@ from jaxem.em.runtime.memory import check_device
 from jaxem.em.runtime.sizes import capacity, pad
 from jaxem.frontend.convert import is_sparse
 from jaxem.mrash.arrangements import dense
-from jaxem.mrash.arrangements.arrangement import Arrangement, Group, Variation, Vary
+from jaxem.mrash.arrangements.arrangement import BY_COLUMN, Arrangement, Group, Variation, Vary
 from jaxem.mrash.designs.columns import Columns
 from jaxem.mrash.designs.gram import Tall
 from jaxem.mrash.designs.operators import as_operator
@@ -173,7 +173,7 @@ class RowArrangement(Arrangement):
             pad=lambda coef: pad(coef, None, self._shape.columns),
             restore=self._restore,
             width=self._width,
-            lengths={**dict.fromkeys(dense.BY_COLUMN, self.p), "covariate_coef": self._n_covariates},
+            lengths={**dict.fromkeys(BY_COLUMN, self.p), "covariate_coef": self._n_covariates},
         )
 
     def _own(self, responses: np.ndarray, variation: Variation) -> OwnRows:
