@@ -118,7 +118,7 @@ def show_sweeps() -> None:
         z, blocks, _ = genome(n_blocks)
         options = settings._run_options(False, None)
         statistics = read_statistics(z, blocks, 300_000, options.budget)
-        arrangement = BlockArrangement(statistics, settings, options.budget, as_key(0), None, False)
+        arrangement = BlockArrangement(statistics, settings, options.budget, as_key(0), None, False, False)
         batch = Batch(arrangement, options, 0, None)
         runs = []
         for count in (5, 25):

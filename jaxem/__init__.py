@@ -7,7 +7,7 @@ from jaxem.errors import ConvergenceWarning, DataWarning, FitError
 from jaxem.frontend.archive import load, save
 
 if TYPE_CHECKING:
-    from jaxem import ash, assam, classic, datasets, em, glm, mrash, study
+    from jaxem import ash, assam, classic, datasets, em, genetics, glm, mrash, study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "classic",
     "datasets",
     "em",
+    "genetics",
     "glm",
     "load",
     "mrash",

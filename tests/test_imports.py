@@ -21,7 +21,7 @@ LAYERS = [
     {"frontend"},
     {"ash", "glm", "datasets"},
     {"mrash", "assam", "classic"},
-    {"study"},
+    {"study", "genetics"},
     {"plot", "sklearn"},
     {"demo"},
 ]

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from importlib import resources
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
+
+from jaxem.base.types import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["dyestuff", "faithful", "genotypes", "mites"]
+__all__ = ["dyestuff", "faithful", "genotypes", "mites", "plink_files"]
 
 
 class Genotypes(NamedTuple):
@@ -46,6 +49,30 @@ def genotypes() -> Genotypes:
     """
     causal = {"trait1": ("snp403", "snp653", "snp773"), "trait2": ("snp474", "snp614", "snp795")}
     return Genotypes(_read("genotypes.csv.gz"), _read("genotype_traits.csv"), causal)
+
+
+def plink_files(folder: PathLike) -> Path:
+    """Write files for trying `jaxem.genetics` into a new or empty folder, and return its path. It needs bed-reader.
+
+    The calls are those of `genotypes`. Their positions and alleles are made up, and all else is simulated.
+
+    | file | holds |
+    | --- | --- |
+    | `cohort.bed`, `.bim`, `.fam` | 574 people at 1,001 variants |
+    | `traits.csv` | for 500 of them: `sex`; `height`, which every variant affects; and the true `ldl_genetic` |
+    | `ldl.glm.linear` | plink2's layout of a study of LDL in 20,000 others |
+    | `expression.csv`, `genes.csv` | three genes: A depends on snp2, B on snp403 and snp653, and C on nothing |
+    """
+    from jaxem.datasets import practice
+
+    path = Path(folder).expanduser()
+    path.mkdir(parents=True, exist_ok=True)
+    if any(path.iterdir()):
+        raise FileExistsError(
+            f"{folder} is not empty, and its files might be overwritten. Name a new folder."
+        )
+    practice.write(path, genotypes().X)
+    return path
 
 
 def mites() -> Mites:

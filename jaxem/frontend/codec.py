@@ -45,7 +45,14 @@ from jaxem.base.status import NamedCode, Status
 from jaxem.frontend.results import KINDS, Record
 
 # Importing these registers every kind of record. The list is fixed, so a file cannot choose what is imported.
-_MODULES_WITH_RECORDS = ("jaxem.frontend.formula", "jaxem.ash", "jaxem.mrash", "jaxem.assam", "jaxem.classic")
+_MODULES_WITH_RECORDS = (
+    "jaxem.frontend.formula",
+    "jaxem.ash",
+    "jaxem.mrash",
+    "jaxem.assam",
+    "jaxem.classic",
+    "jaxem.genetics",
+)
 _RUNS = {"Result": em.Result, "Replicates": em.Replicates, "Starts": em.Starts}
 
 

@@ -39,7 +39,7 @@ class Background(eqx.Module):
     Attributes:
         eigenvalues: The d_i.
         unit: The τ whose ratio is 1.
-        row_weights: The table of the h_i.
+        row_weights: The table of the h_i, or None where it would take too much memory.
         log_determinants: The table of Σ_i log(1 + τ d_i).
         column_squares: The table of Σ_i h_i x_ij².
         of_columns: Whether the background is on X's columns. Otherwise the d_i are a kinship's.
@@ -47,7 +47,7 @@ class Background(eqx.Module):
 
     eigenvalues: Float[Array, " n"]
     unit: Float[Array, ""]
-    row_weights: Float[Array, "taus n"]
+    row_weights: Float[Array, "taus n"] | None
     log_determinants: Float[Array, " taus"]
     column_squares: Float[Array, "taus p"]
     of_columns: bool = eqx.field(static=True)
@@ -57,17 +57,27 @@ class Background(eqx.Module):
         cls,
         eigenvalues: Float[Array, " n"],
         dof: Array,
-        column_squares: Callable[[Float[Array, "taus n"]], Float[Array, "taus p"]],
+        column_squares: Callable[[Float[Array, " taus"]], Float[Array, "taus p"]],
         *,
         of_columns: bool = True,
+        keeps_weights: bool = True,
     ) -> "Background":
         total = eigenvalues.sum()
         unit = dof / jnp.where(total > 0, total, 1)
-        spreads = (unit * jnp.asarray(np.r_[0, RATIOS], unit.dtype))[:, None] * eigenvalues[None]
-        weights = 1 / (1 + spreads)
-        return cls(
-            eigenvalues, unit, weights, jnp.log1p(spreads).sum(axis=1), column_squares(weights), of_columns
-        )
+        taus = _taus(unit)
+        if keeps_weights:
+            weights = weight_table(taus, eigenvalues)
+            log_determinants = jnp.log1p(taus[:, None] * eigenvalues[None]).sum(axis=1)
+        else:
+            weights = None
+            log_determinants = jax.lax.map(lambda tau: jnp.log1p(tau * eigenvalues).sum(), taus)
+        return cls(eigenvalues, unit, weights, log_determinants, column_squares(taus), of_columns)
+
+    def weighted_sums(self, values: Float[Array, " n"]) -> Float[Array, " taus"]:
+        """The table of Σ_i h_i values_i."""
+        if self.row_weights is None:
+            return jax.lax.map(lambda tau: jnp.sum(self.weights(tau) * values), _taus(self.unit))
+        return self.row_weights @ values
 
     def weights(self, tau: Array) -> Float[Array, " n"]:
         return 1 / (1 + tau * self.eigenvalues)
@@ -127,6 +137,14 @@ class Background(eqx.Module):
         )
 
 
+def _taus(unit: Array) -> Float[Array, " taus"]:
+    return unit * jnp.asarray(np.r_[0, RATIOS], unit.dtype)
+
+
+def weight_table(taus: Float[Array, " taus"], eigenvalues: Float[Array, " n"]) -> Float[Array, "taus n"]:
+    return 1 / (1 + taus[:, None] * eigenvalues[None])
+
+
 @jax.jit
 def _polynomials(coefficients: Float[Array, "count terms"], x: Array) -> Float[Array, " count"]:
     """Several polynomials at x, by Horner's rule. Their coefficients begin with the constant."""
@@ -163,13 +181,14 @@ def profile(
     With no effects but the background's, this is the restricted likelihood of GBLUP.
     """
     between, within = jnp.stack([spread.between, spread.within]) @ background.column_squares.T
-    squares = background.row_weights @ spread.residuals**2 + between + spread.rest
+    squares = background.weighted_sums(spread.residuals**2) + between + spread.rest
     deviance = background.log_determinants + within
     if callable(sigma2):
         deviance += n * jnp.log(sigma2(squares)) + squares / sigma2(squares)
     else:  # only the change from τ = 0 is summed: over a genome the whole would leave float32 no digits for it
-        taus = background.unit * jnp.asarray(np.r_[0, RATIOS], n.dtype)
-        removed = taus * (background.row_weights @ (background.eigenvalues * spread.residuals**2))
+        removed = _taus(background.unit) * background.weighted_sums(
+            background.eigenvalues * spread.residuals**2
+        )
         deviance += (between - removed) / sigma2
     return Profile(-deviance / 2, squares)
 

@@ -19,6 +19,7 @@ from jaxem.mrash.arrangements.arrangement import Variation
 from jaxem.mrash.batch import Batch
 from jaxem.mrash.binary import links
 from jaxem.mrash.inputs.kinship import read_kinship
+from jaxem.mrash.inputs.people import match_people
 from jaxem.mrash.inputs.products import linear_predictor
 from jaxem.mrash.inputs.sample import Sample, check_sample
 from jaxem.mrash.inputs.starts import check_start
@@ -145,6 +146,9 @@ def cross_validate(
     settings = check_settings(**options)
     run = settings._run_options(progress, memory_budget)
     check_choice("init", init, ("lasso", "zero"))
+    X, y, covariates, sample_weight, kinship, folds = match_people(
+        X, y, covariates=covariates, sample_weight=sample_weight, kinship=kinship, folds=folds
+    )
     sample = check_sample(X, y, covariates, sample_weight, settings, run.budget)
     codes, labels = read_folds(folds, sample.row_weights, key, y=y)
     _warn_lone_levels(sample, codes)
@@ -160,15 +164,16 @@ def cross_validate(
 
     fields = lanes.params
     predictions = np.empty(sample.Y.T.shape)
+    is_array = isinstance(sample.X, np.ndarray)
     for k in range(len(labels)):
         rows = codes == k
         coef = fields["coef"][k]
         effects = linear_predictor(
-            sample.X[..., rows, :] if sample.is_dense else sample.X,
+            sample.X[..., rows, :] if is_array else sample.X,
             coef,
             settings._fill(batch.arrangement.column_means),
         )
-        effects = effects if sample.is_dense else effects[rows]
+        effects = effects if is_array else effects[rows]
         effects += fields["intercept"][k] + sample.covariates[rows] @ fields["covariate_coef"][k].T
         if related is not None:
             effects += related.values[rows] @ fields["_kinship_coef"][k].T

@@ -60,7 +60,7 @@ def check_z_scores(
     rows = []
     first = 0
     features, responses, _ = statistics.names
-    for k, block in enumerate(statistics.blocks):
+    for k, block in enumerate(one.loaded() for one in statistics.blocks):
         factor = check_definite(block.R, block.name)[0]
         length = np.sqrt(block.size - 1)
         with blas_threads_for(block.R.values):

@@ -52,6 +52,7 @@ class Estimates(results.Fit):
     background_variance: Any = None
     background_coef: np.ndarray | None = None
     left_out: np.ndarray | None = results.added()
+    variants: Any = results.added()
     rhat: np.ndarray | None = results.added()
     ess: np.ndarray | None = results.added()
     draws: Draws | None = results.added()

@@ -19,10 +19,12 @@ from jaxem.mrash.batch import Batch
 from jaxem.mrash.covariance import Allowance, of_covariates
 from jaxem.mrash.draws import Draws
 from jaxem.mrash.inputs.kinship import read_kinship
+from jaxem.mrash.inputs.people import match_people
 from jaxem.mrash.inputs.resident import keep_in_place
 from jaxem.mrash.inputs.sample import Sample, check_sample
 from jaxem.mrash.inputs.signature import sign
 from jaxem.mrash.inputs.starts import Init, check_start
+from jaxem.mrash.inputs.stored import StoredCalls
 from jaxem.mrash.methods.gibbs.pooling import DRAWS
 from jaxem.mrash.methods.gradient.optimiser import Optimizer
 from jaxem.mrash.result import Fit
@@ -83,6 +85,7 @@ def fit(
     Args:
         X: Predictors, (n, p): an array, a data frame or a sparse matrix. With the shape (R, n, p), each
             response has its own. The gradient method keeps a sparse X sparse, and also takes an `Operator`.
+            `genetics.read_plink`'s genotypes are held at 2 bits a call, and matched to y's people by identifier.
         y: The response, (n,), or R of them, (n, R). With R above 1 every field gains a leading R axis.
         family: `"gaussian"`, or `"bernoulli"` for a y of 1 in cases and 0 in controls. Xb is then their log odds,
             or with `method="gibbs"` their probit, σ² is 1, and `predict` gives probabilities.
@@ -162,6 +165,9 @@ def fit(
     if kinship is not None:  # a loop over regions would keep a copy of it for each
         keep_covariance = bool(keep_covariance)
     options = settings._run_options(progress, memory_budget)
+    X, y, covariates, sample_weight, kinship = match_people(
+        X, y, covariates=covariates, sample_weight=sample_weight, kinship=kinship
+    )
     # A background's decomposition is done on the host.
     predictors = X if polygenic or kinship is not None else keep_in_place(X)
     sample = check_sample(predictors, y, covariates, sample_weight, settings, options.budget)
@@ -172,6 +178,8 @@ def fit(
     result = fit_batch(batch, init, n_starts, keep_covariance)
     if not settings._is_binary:
         _warn_few_cases(sample)
+    if isinstance(X, StoredCalls):
+        result = dataclasses.replace(result, variants=X.variants.copy())
     if related is not None:
         result = dataclasses.replace(
             result, _kinship_names=related.names, _kinship_probe=related.probe(sample.Y)

@@ -18,6 +18,8 @@ from jaxem.mrash.estimates import Estimates
 from jaxem.mrash.inputs import cohort
 from jaxem.mrash.inputs.covariates import encode_new
 from jaxem.mrash.inputs.kinship import read_new_kinship
+from jaxem.mrash.inputs.people import rows_for
+from jaxem.mrash.inputs.stored import StoredCalls, of_fit
 
 
 class Request(NamedTuple):
@@ -47,6 +49,10 @@ def read_request(
         None if genetic else fit._covariate_coding(covariates, ", or genetic=True for a score without them")
     )
     fit._check_has_kinship(kinship, "that of the new rows to the fitted ones")
+    if isinstance(X, StoredCalls):
+        covariates = rows_for(X._labels(), covariates, "covariates")
+        kinship = rows_for(X._labels(), kinship, "kinship")
+        X = of_fit(X, fit.feature_names, fit.variants)
     effects = cohort.Effects(
         np.atleast_2d(fit.coef),
         fit.column_means,

@@ -15,6 +15,7 @@ from jaxem.frontend import results
 from jaxem.mrash.arrangements.arrangement import Variation, Vary
 from jaxem.mrash.arrangements.rotated import RotatedArrangement
 from jaxem.mrash.batch import Batch
+from jaxem.mrash.inputs.people import match_people
 from jaxem.mrash.inputs.same_data import fitted_values, same_kinship, same_sample
 from jaxem.mrash.inputs.sample import Sample
 from jaxem.mrash.job import Start
@@ -203,6 +204,9 @@ def bootstrap(
     options = fit.settings._run_options(progress, memory_budget)
     options = options if tol is None else options.but(tol=tol)
     options = options if max_iter is None else options.but(max_iter=check_count("max_iter", max_iter))
+    X, y, covariates, sample_weight, kinship = match_people(
+        X, y, covariates=covariates, sample_weight=sample_weight, kinship=kinship
+    )
     sample = same_sample(fit, X, y, covariates, sample_weight, options.budget)
     related = same_kinship(fit, kinship, X, y, sample, options.budget)
     varied = "weights" if method == "pairs" else "y"

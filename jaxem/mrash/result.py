@@ -53,6 +53,7 @@ class Fit(Estimates):
         background_coef: With `polygenic=True`, the part of `coef` that is the background's. Otherwise None.
         left_out: In a fit to z-scores, whether each variant was left out for disagreeing with its neighbours.
             Otherwise None.
+        variants: If X came from `genetics.read_plink`, its table of variants. Otherwise None.
         rhat: From the sampler, each coefficient's split R-hat, (p,). Like the next two, it is otherwise None.
         ess: The effective number of draws behind each posterior mean, (p,).
         draws: The chains' `Draws`.

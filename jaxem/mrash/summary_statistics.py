@@ -18,7 +18,7 @@ from jaxem.mrash.arrangements.blocks import BlockArrangement
 from jaxem.mrash.arrangements.rows import Summarised
 from jaxem.mrash.batch import Batch, check_results
 from jaxem.mrash.designs.gram import Factor
-from jaxem.mrash.inputs.blocks import find_disagreeing
+from jaxem.mrash.inputs.blocks import find_disagreeing, warn_left_out
 from jaxem.mrash.inputs.consistency import find_mismatch, impossible_length
 from jaxem.mrash.inputs.matrices import (
     DISAGREEMENT,
@@ -84,7 +84,7 @@ def fit_summary_statistics(
         Kim, Wang, Carbonetto and Stephens (2024). A flexible empirical Bayes approach to multiple linear
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
-    call = _read_options(**options)
+    call = read_options(**options)
     check_room(XtX, "XtX", call.run.budget, "fit fewer columns")
     gram, products = check_pair(XtX, "XtX", Xty, "Xty")
     p, count = products.values.shape
@@ -161,7 +161,7 @@ def fit_z_scores(
         regression, and connections with penalized regression. Journal of Machine Learning Research 25(185).
     """
     panel_size = check_panel_size(panel_size)
-    call = _read_options(**options)
+    call = read_options(**options)
     drop_disagreeing = check_flag("drop_disagreeing", drop_disagreeing)
     statistics = read_statistics(z, R, n, call.run.budget)
     blocks = statistics.blocks
@@ -170,11 +170,12 @@ def fit_z_scores(
     if panel_size is None and len(blocks) == 1:
         fit = _fit_own_block(statistics, drop_disagreeing, call)
     else:
-        fit = _fit_blocks(statistics, panel_size, drop_disagreeing, call)
-    return dataclasses.replace(fit, _of_z_scores=True)
+        fit = fit_blocks(statistics, panel_size, drop_disagreeing, call)
+    warn_left_out(statistics, np.atleast_2d(fit.left_out), panel_size)  # type: ignore[arg-type]
+    return fit
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     """The options of `fit`, checked."""
 
     settings: Settings
@@ -191,7 +192,7 @@ class _Call(NamedTuple):
         check_results(self.n_starts * n_responses, p, dtype, self.run.budget)
 
 
-def _read_options(
+def read_options(
     *,
     init: Init = "lasso",
     n_starts: int = 1,
@@ -201,7 +202,7 @@ def _read_options(
     progress: bool | None = None,
     memory_budget: float | str | None = None,
     **options: Any,
-) -> _Call:
+) -> Call:
     for name in options.keys() & {"covariates", "sample_weight", "intercept", "missing"}:
         raise TypeError(f"{name} needs the rows themselves. Apply it when computing the statistics.")
     if options.pop("kinship", None) is not None:
@@ -216,10 +217,11 @@ def _read_options(
         )
     n_starts = check_runs("n_starts", n_starts)
     run = settings._run_options(progress, memory_budget)
-    return _Call(settings, run, options, init, n_starts, key, optimizer, fitting.check_keep(keep_covariance))
+    return Call(settings, run, options, init, n_starts, key, optimizer, fitting.check_keep(keep_covariance))
 
 
-def _fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreeing: bool, call: _Call) -> Fit:
+def fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreeing: bool, call: Call) -> Fit:
+    """The fit of checked blocks. It is for the caller to say what was `left_out`."""
     p = sum(len(block.z) for block in statistics.blocks)
     settings = call.settings._matched(call.given, statistics.names, p)
     if len(statistics.blocks) > 1 and settings.sigma2 is None:
@@ -230,27 +232,33 @@ def _fit_blocks(statistics: Statistics, panel_size: float | None, drop_disagreei
         # What each block explains by chance adds up, over a genome, to more than all of y's variance.
         settings = dataclasses.replace(settings, sigma2=np.ones(1))
     arrangement = BlockArrangement(
-        statistics, settings, call.run.budget, as_key(call.key), panel_size, drop_disagreeing
+        statistics,
+        settings,
+        call.run.budget,
+        as_key(call.key),
+        panel_size,
+        drop_disagreeing,
+        call.run.progress,
     )
     fit = fitting.fit_batch(
         Batch(arrangement, call.run, call.key, call.optimizer), call.init, call.n_starts, call.keep_covariance
     )
-    return dataclasses.replace(fit, left_out=arrangement.left_out.reshape(fit.coef.shape))
+    return dataclasses.replace(fit, left_out=arrangement.left_out.reshape(fit.coef.shape), _of_z_scores=True)
 
 
-def _fit_own_block(statistics: Statistics, drop_disagreeing: bool, call: _Call) -> Fit:
+def _fit_own_block(statistics: Statistics, drop_disagreeing: bool, call: Call) -> Fit:
     """One R of the study's own is a Gram matrix, whose factor's rows sweep faster than a block does."""
-    (block,) = statistics.blocks
+    block = statistics.blocks[0].loaded()
     factor, complaint = check_definite(block.R, block.name)
     if drop_disagreeing and find_disagreeing(block, factor, None).any():
-        return _fit_blocks(statistics, None, True, call)
+        return fit_blocks(statistics, None, True, call)
     for message in filter(None, (complaint, find_mismatch(block, factor, 1))):
         warn(message, DataWarning)
     n = block.size
     squares = np.full(block.z.shape[1], n - 1)
     factor = factor._replace(norms=factor.norms * np.sqrt(n - 1))
     fit = _fit_factor(factor, (n - 1) * block.r.T, squares, n, statistics.dtype, statistics.names, call)
-    return dataclasses.replace(fit, left_out=np.zeros(fit.coef.shape, bool))
+    return dataclasses.replace(fit, left_out=np.zeros(fit.coef.shape, bool), _of_z_scores=True)
 
 
 def _per_response(values: np.ndarray, name: str, count: int) -> np.ndarray:
@@ -279,7 +287,7 @@ def _check_products(products: Table, squares: np.ndarray, n: float, factor: Fact
 
 
 def _fit_factor(
-    factor: Factor, Xty: np.ndarray, squares: np.ndarray, n: float, dtype: np.dtype, names: Names, call: _Call
+    factor: Factor, Xty: np.ndarray, squares: np.ndarray, n: float, dtype: np.dtype, names: Names, call: Call
 ) -> Fit:
     """The fit on the rows of XᵀX's factor. `Xty` has a row for each response."""
     p = len(factor.norms)

@@ -70,6 +70,7 @@ def test_blocks_give_the_fit_of_their_block_diagonal_matrix(options, dtype):
 
 def test_their_elbo_is_that_of_its_definition(monkeypatch):
     monkeypatch.setattr(tiles, "CPU_VARIANTS", 32)  # a tile then has several groups
+    monkeypatch.setattr(tiles, "TILE_PRICE", 0)  # there are several tiles
     monkeypatch.setattr(block_design, "CPU_PIECE", 50)  # and the table of likelihoods several pieces
     fit = mrash.fit_z_scores(z, BLOCKS, N)
     # N rows with these very cross-products.

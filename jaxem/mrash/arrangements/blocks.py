@@ -1,5 +1,6 @@
 """z-scores in blocks, with each block's n lowered for the error of a reference panel."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxem.base.status import is_sound
 from jaxem.em.result import Result, shift
 from jaxem.em.runtime.memory import check_device
+from jaxem.em.runtime.progress import Progress
 from jaxem.em.verdicts import rank_starts
 from jaxem.errors import DataWarning, warn
 from jaxem.mrash.arrangements.arrangement import BY_COLUMN, Arrangement, Group, Vary, scale_back
@@ -17,7 +19,7 @@ from jaxem.mrash.designs import panel
 from jaxem.mrash.designs.gram import Factor
 from jaxem.mrash.designs.parts import BlockParts, OwnBlocks
 from jaxem.mrash.designs.tiles import Layout
-from jaxem.mrash.inputs.blocks import Arranged, arrange, find_disagreeing, select, warn_left_out
+from jaxem.mrash.inputs.blocks import Arranged, arrange, find_disagreeing, select
 from jaxem.mrash.inputs.consistency import find_mismatch
 from jaxem.mrash.inputs.matrices import check_definite
 from jaxem.mrash.inputs.sample import Sample
@@ -50,6 +52,7 @@ class BlockArrangement(Arrangement):
         key: PRNGKeyArray,
         panel_size: float | None,
         drop_disagreeing: bool,
+        progress: bool | None,
     ) -> None:
         blocks = statistics.blocks
         dtype = statistics.dtype
@@ -59,7 +62,7 @@ class BlockArrangement(Arrangement):
         self._sizes = np.array([len(block.z) for block in blocks])
         self._firsts = np.cumsum(self._sizes) - self._sizes
         self._spans = list(map(slice, self._firsts, self._firsts + self._sizes))
-        self._n = np.array([block.size for block in blocks])
+        self._n = np.array([np.median(block.n) for block in blocks])
         self._layout = Layout.of(self._sizes.tolist())
         self.p = int(self._sizes.sum())
         self.column_means = np.zeros(self.p)
@@ -81,14 +84,15 @@ class BlockArrangement(Arrangement):
         self.left_out = np.zeros(r.shape, bool)
         self._tiles = self._layout.empty(dtype)
         self._eigenvalues = np.zeros(self.p)
-        self._read(drop_disagreeing)
-        warn_left_out(statistics, self.left_out, panel_size)
+        with Progress(len(blocks), progress, "block") as bar:
+            self._read(drop_disagreeing, bar)
 
-    def _read(self, drop_disagreeing: bool) -> None:
+    def _read(self, drop_disagreeing: bool, bar: Progress) -> None:
         """Check each block, and fill in every response's vectors and the first response's tiles."""
         rounded = []
         mismatched = {}
-        for k, (block, span) in enumerate(zip(self._blocks, self._spans, strict=True)):
+        for k, span in enumerate(self._spans):
+            block = self._blocks[k].loaded()
             factor, complaint = check_definite(block.R, block.name)
             if complaint:
                 rounded.append(complaint)
@@ -103,6 +107,7 @@ class BlockArrangement(Arrangement):
                 self._rows[responses, span] = part.rows
                 if responses[0] == 0:
                     self._place(part, k, self._tiles, self._eigenvalues)
+            bar.update(1)
         for first, *others in filter(None, (rounded, list(mismatched.values()))):
             warn(
                 f"{first} The same holds for {len(others)} more of the blocks." if others else first,
@@ -127,7 +132,7 @@ class BlockArrangement(Arrangement):
             tiles = [tile.copy() for tile in tiles]
         for k in np.flatnonzero(differs).tolist():
             variants = kept[self._spans[k]]
-            selected = select(self._blocks[k], None, variants, responses)
+            selected = select(self._blocks[k].loaded(), None, variants, responses)
             part = self._arrange(k, selected, variants)
             self._place(part, k, tiles, eigenvalues)
         return tiles, eigenvalues
@@ -189,11 +194,12 @@ class BlockArrangement(Arrangement):
     def correlate(self, response: int, variants: np.ndarray) -> Callable[[int], np.ndarray]:
         owners = np.searchsorted(self._firsts, variants, side="right") - 1
         within = variants - self._firsts[owners]
+        matrix = functools.lru_cache(1)(lambda k: self._blocks[k].loaded().R.values)
 
         def correlations(place: int) -> np.ndarray:
             found = np.zeros(len(variants))
             same = owners == owners[place]
-            found[same] = self._blocks[owners[place]].R.values[within[place], within[same]]
+            found[same] = matrix(owners[place])[within[place], within[same]]
             return found
 
         return correlations

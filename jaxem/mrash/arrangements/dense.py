@@ -11,9 +11,12 @@ from jaxem.em.runtime.plan import CACHE_BYTES, Only
 from jaxem.mrash.designs.cpu_kernel import trial
 from jaxem.mrash.designs.cpu_kernel.design import KernelDesign
 from jaxem.mrash.designs.dense import DenseDesign
-from jaxem.mrash.designs.padding import PaddedShape
+from jaxem.mrash.designs.packed import CALLS_PER_BYTE, Packed, pack
+from jaxem.mrash.designs.padding import PaddedShape, aligned_zeros
 from jaxem.mrash.designs.parts import RowParts, WholeDesign
 from jaxem.mrash.designs.rows import RowDesign
+from jaxem.mrash.inputs.centring import column_means
+from jaxem.mrash.inputs.stored import StoredCalls
 from jaxem.mrash.settings import Settings
 
 # Lone fits of up to this many columns share one program, so that a loop over genes compiles once.
@@ -38,6 +41,23 @@ def shape_alone(kind: type[DenseDesign], shape: PaddedShape, dtype: np.dtype, bu
     if kind is not KernelDesign or size > min(LONE_BYTES, LONE_SHARE * budget):
         return shape
     return shape._replace(columns=max(shape.columns, LONE_COLUMNS), clears_all=False)
+
+
+def pack_blocks(
+    X: StoredCalls, weights: np.ndarray, intercept: bool, shape: PaddedShape, dtype: np.dtype
+) -> tuple[Packed, np.ndarray, bool]:
+    """The blocks at 2 bits a call, the columns' means, and whether any column has a value but 0."""
+    codes = aligned_zeros((shape.columns, shape.rows // CALLS_PER_BYTE), np.dtype(np.uint8))
+    means = np.zeros(shape.columns)
+    varies = False
+    for columns in X._slabs():
+        calls = X._calls(columns)
+        means[columns] = column_means(calls.T, weights)
+        codes[columns] = pack(calls, shape.rows, intercept)
+        varies = varies or bool(np.any((calls >= 0) & (calls != intercept * means[columns, None])))
+    blocks = means.reshape(-1, shape.size).astype(dtype)
+    origins, fills = (blocks, np.zeros_like(blocks)) if intercept else (np.zeros_like(blocks), blocks)
+    return Packed(codes.reshape(*blocks.shape, -1), origins, fills), means[: X.shape[1]], varies
 
 
 def padded_order(visits: np.ndarray | None, shape: PaddedShape) -> np.ndarray | None:

@@ -25,6 +25,7 @@ from jaxem.mrash.inputs.centring import column_means
 from jaxem.mrash.inputs.kinship import Kinship
 from jaxem.mrash.inputs.products import sparse_means
 from jaxem.mrash.inputs.sample import Sample, centred_covariates
+from jaxem.mrash.inputs.stored import StoredCalls
 from jaxem.mrash.settings import Settings
 
 # Responses rotated at a time, each with a few vectors as long as a row or a column of X.
@@ -72,6 +73,10 @@ class RotatedArrangement(Arrangement):
         covariates, self._covariate_means = centred_covariates(sample, self._centred)
         self._fixed = np.hstack([np.ones((len(weights), int(self._centred))), covariates])
         self._X = write_out(sample.X, sample.dtype, budget) if is_operator(sample.X) else sample.X
+        if isinstance(self._X, StoredCalls):
+            size = len(weights) * self.p * (1 + 2 * sample.dtype.itemsize)
+            check_fits(size, budget, "X and two rotated copies", "fit without a polygenic background")
+            self._X = self._X[:, :]
         if sample.has_own_designs:
             self.column_means = np.stack([column_means(X, weights) for X in sample.X])
         else:

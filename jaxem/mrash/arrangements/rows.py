@@ -17,6 +17,7 @@ from jaxem.mrash.arrangements.arrangement import BY_COLUMN, Arrangement, Group, 
 from jaxem.mrash.designs.columns import Columns
 from jaxem.mrash.designs.gram import Tall
 from jaxem.mrash.designs.operators import as_operator
+from jaxem.mrash.designs.packed import CALLS_PER_BYTE
 from jaxem.mrash.designs.padding import PaddedShape
 from jaxem.mrash.designs.parts import CaseParts, OwnRows, RowParts
 from jaxem.mrash.designs.rows import Matrix, RowDesign
@@ -24,6 +25,7 @@ from jaxem.mrash.inputs.centring import column_means, fill_blocks
 from jaxem.mrash.inputs.products import fill_sparse, sparse_means
 from jaxem.mrash.inputs.resident import Resident
 from jaxem.mrash.inputs.sample import Sample, centred_covariates
+from jaxem.mrash.inputs.stored import StoredCalls
 from jaxem.mrash.settings import Settings
 
 # What repeats will change: the rows' weights, or y.
@@ -80,7 +82,7 @@ class RowArrangement(Arrangement):
         weights = sample.row_weights if is_binary else sample.weights  # which tell rows from padding
         own_columns = settings._has_lasso_order or sample.has_own_designs
         if self._suits_gram() and not is_binary:
-            self._tall = Tall(covariates, X, sample.row_weights, self._centred)
+            self._tall = Tall(covariates, X[:, :], sample.row_weights, self._centred)
             covariates, X = np.split(self._tall.factor.rows(len(self._tall.factor.norms)), [-self.p], axis=1)
             weights = None
         if sample.is_dense:
@@ -120,7 +122,7 @@ class RowArrangement(Arrangement):
 
     def _suits_gram(self) -> bool:
         X = self.sample.X
-        if not isinstance(X, np.ndarray) or self.sample.has_own_designs or self._reweighted:
+        if not isinstance(X, np.ndarray | StoredCalls) or self.sample.has_own_designs or self._reweighted:
             return False
         columns = self.p + self._n_covariates
         return len(X) >= max(GRAM_ROWS, GRAM_RATIO * columns) and columns <= GRAM_COLUMNS
@@ -136,17 +138,24 @@ class RowArrangement(Arrangement):
         self.column_means = np.array(matrix.rmatvec(shares), np.float64)
         return matrix
 
-    def _share(self, X: np.ndarray | Resident, budget: int) -> Columns:
+    def _share(self, X: np.ndarray | Resident | StoredCalls, budget: int) -> Columns:
         sample = self.sample
         shape = self._shape
         size = shape.rows * self.p * sample.dtype.itemsize
         remedy = "use float32 or fewer columns"
+        if isinstance(X, StoredCalls):
+            size = shape.rows * self.p // CALLS_PER_BYTE
+            remedy = "select fewer people or variants"
         if isinstance(self.settings.order, str) and self.settings.order == "given":
             check_device(size, budget, "a centred copy of X", remedy)
         else:
             check_device(2 * size, budget, "a centred copy of X, and one in the sweep's order", remedy)
         if isinstance(X, Resident):
             blocks, self.column_means, varies = X.blocks(self._cast(sample.row_weights), self._centred, shape)
+        elif isinstance(X, StoredCalls):
+            blocks, self.column_means, varies = dense.pack_blocks(
+                X, sample.row_weights, self._centred, shape, sample.dtype
+            )
         else:
             blocks = shape.empty(sample.dtype)
             if self._tall is None:

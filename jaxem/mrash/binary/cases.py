@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxem.mrash.designs.dense import DenseDesign
 from jaxem.mrash.designs.design import Data, Unshrunk, inverse, root
+from jaxem.mrash.designs.packed import unpacked
 from jaxem.mrash.designs.rows import RowDesign, Rows
 
 
@@ -125,7 +126,7 @@ class Cases(eqx.Module):
         width = self.axes.shape[1]
         # The background makes up for all but h_i of an effect's error in rotated row i.
         kept = design.background.weights(tau)[:width]
-        columns = design.matrix.values[..., :width].reshape(-1, width) * kept[None]
+        columns = unpacked(design.matrix.values)[..., :width].reshape(-1, width) * kept[None]
         covariance = (columns.T * design.matrix.split(variances).reshape(1, -1)) @ columns
         covariance += jnp.diag(sigma2 * (1 - kept))
         return jnp.sum((self.axes @ covariance) * self.axes, axis=1) * inverse(self.counts)

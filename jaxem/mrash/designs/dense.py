@@ -18,9 +18,10 @@ from jaxtyping import Array, Float, PyTree
 from jaxem.base.numerics import full_precision
 from jaxem.em.runtime.kernels import loop, put, take
 from jaxem.mrash import model
-from jaxem.mrash.background import Background
+from jaxem.mrash.background import Background, weight_table
 from jaxem.mrash.designs.columns import CPU_BLOCK, Columns
 from jaxem.mrash.designs.design import inverse, root
+from jaxem.mrash.designs.packed import unpacked
 from jaxem.mrash.designs.rows import RowDesign, Rows, by_norms, length_left
 from jaxem.mrash.designs.rule import Form, Rule, Swept
 from jaxem.mrash.designs.sweep import update_block
@@ -69,7 +70,8 @@ class DenseDesign(RowDesign):
     ) -> Self:
         """The design of rotated rows, for a background. Their weights and covariates are already applied."""
 
-        def column_squares(weights: Array) -> Array:
+        def column_squares(taus: Array) -> Array:
+            weights = weight_table(taus, eigenvalues)
             _, by_block = matrix.scan(lambda _, block: (None, block**2 @ weights.T), None, matrix.values)
             return jax.vmap(matrix.merge, in_axes=2)(by_block)
 
@@ -93,7 +95,7 @@ class DenseDesign(RowDesign):
     def turned(self, turn: Float[Array, "m m"], eigenvalues: Array) -> Self:
         """The design of rotated rows that are `turn` times the first of these, with the same default grid."""
         assert self.background is not None
-        values = self.matrix.values
+        values = unpacked(self.matrix.values)
         turned = jnp.pad(
             values[..., : len(turn)] @ turn.T, ((0, 0), (0, 0), (0, values.shape[-1] - len(turn)))
         )
@@ -127,9 +129,7 @@ class DenseDesign(RowDesign):
         return matrix.merge(norms), correlations, loadings
 
     def column(self, j: Array) -> Array:
-        matrix = self.matrix
-        place = j if matrix.order is None else jnp.argmax(matrix.order == j)
-        return matrix.values.reshape(-1, matrix.values.shape[-1])[place]
+        return self.matrix.column(j)
 
     def weighted(self, tau: Array) -> Self:
         assert self.background is not None
@@ -201,6 +201,7 @@ class DenseDesign(RowDesign):
 
 def _tabulate(matrix: Columns, background: Background) -> Float[Array, "blocks size taus size"]:
     """Each block's correlations at the tabulated τ, from one product with all their weights."""
+    assert background.row_weights is not None
     weights = jnp.concatenate([background.row_weights[:1], background.row_weights[1::CORRELATIONS_EVERY]])
     size = matrix.values.shape[1]
     left, right = np.triu_indices(size)

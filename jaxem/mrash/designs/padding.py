@@ -12,6 +12,7 @@ from jaxem.em.runtime.compiling import ALIGNMENT
 from jaxem.em.runtime.kernels import TERMS, WIDTH
 from jaxem.em.runtime.sizes import capacity
 from jaxem.mrash.designs.columns import TILE, Columns, Extent, largest_block
+from jaxem.mrash.designs.packed import Packed
 
 # Beyond this many cells a doubling would cost too much memory, and a fit outlasts its compilation anyway.
 LARGE_CELLS = 2**24
@@ -64,7 +65,7 @@ class PaddedShape(NamedTuple):
         blocks[..., self.extent.blocks - 1, :, :] = 0
         return blocks
 
-    def as_columns(self, blocks: Array | np.ndarray | None) -> Columns:
+    def as_columns(self, blocks: Array | np.ndarray | Packed | None) -> Columns:
         """X from its blocks. They are None where each lane brings its own."""
         # An accelerator would wait for the host at every block to learn whether it was the last.
         return Columns(blocks, self.columns, extent=self.extent if on_cpu() else None)  # type: ignore[arg-type]

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxem.mrash.background import Background
+from jaxem.mrash.background import Background, weight_table
 from jaxem.mrash.binary.cases import Cases
 from jaxem.mrash.designs.blocks import BlockDesign, Rotated, RotatedBlocks
 from jaxem.mrash.designs.columns import Columns
 from jaxem.mrash.designs.dense import DenseDesign
 from jaxem.mrash.designs.design import Data, root
 from jaxem.mrash.designs.rows import Matrix, RowDesign, Rows
-from jaxem.mrash.designs.tiles import Group, Tile, map_groups
+from jaxem.mrash.designs.tiles import Group, Tile, fill_table, map_groups
 
 
 class Shared(eqx.Module):
@@ -189,8 +189,9 @@ class BlockParts(Shared):
             y = lengths * covariances
         else:
             dof = n - 1  # as for rows, a background's likelihood leaves out the intercept's direction
+            eigenvalues = w * self.eigenvalues
             background = Background.of(
-                w * self.eigenvalues, dof, lambda weights: w[None] * jax.vmap(self._squares)(weights)
+                eigenvalues, dof, lambda taus: self._squares(taus, eigenvalues, w), keeps_weights=False
             )
             design = RotatedBlocks(
                 **fields,
@@ -206,10 +207,11 @@ class BlockParts(Shared):
                 design = dataclasses.replace(design, norms=root(design.w))
         return Data(design, y, (n - 1) * variance, variance, omits_constant=self.holds_sigma2)
 
-    def _squares(self, weights: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Those of F's columns, with its rows weighted."""
+    def _squares(self, taus: Array, eigenvalues: Array, w: Array) -> Float[Array, "taus p"]:
+        """Those of the columns, with the rows weighted for each τ."""
 
-        def add(group: Group, weights: Array) -> Array:
-            return jnp.einsum("jbi,bi->bj", group.whole() ** 2, weights)
+        def add(group: Group, eigenvalues: Array, w: Array) -> Array:
+            weights = weight_table(taus, eigenvalues.ravel()).reshape(-1, *w.shape)
+            return w[None] * jnp.einsum("jbi,tbi->tbj", group.whole() ** 2, weights)
 
-        return map_groups(add, self.tiles, weights)
+        return fill_table(add, self.tiles, len(taus), eigenvalues, w)

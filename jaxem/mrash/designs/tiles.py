@@ -1,6 +1,7 @@
 """A block-diagonal matrix, stored so that a sweep visits the j-th variant of many blocks at once.
 
-Blocks of nearly the same size share a tile, so padding adds a bounded share to each block's own memory.
+Blocks of nearly the same size share a tile, so padding adds a bounded share to each block's own memory. Each tile is
+compiled apart, so a few blocks rather join a tile of larger ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +22,9 @@ CPU_VARIANTS = 8192
 # Up to this size the ladder of tiles doubles. Above it there are `RUNGS` in each doubling.
 SMALL = 64
 RUNGS = 4
+# Compiling a tile's loops takes as long as a fit spends on this many cells. A variant's own work is that of so many.
+TILE_PRICE = 2**22
+VARIANT_PRICE = 200
 
 Tile = Float[Array, "groups*size width size"]
 
@@ -36,6 +40,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, sizes: Sequence[int]) -> "Layout":
         rungs = [capacity(size, 4) if size <= SMALL else capacity(size, SMALL, rungs=RUNGS) for size in sizes]
+        rungs = _merged(rungs)
         shapes = []
         slots = {}
         firsts = {}
@@ -75,6 +80,22 @@ class Layout(NamedTuple):
         return padded
 
 
+def _merged(rungs: list[int]) -> list[int]:
+    """Each block's padded size, with the tiles that cost least in all."""
+    sizes, owners, counts = np.unique(rungs, return_inverse=True, return_counts=True)
+    best: list[tuple[int, list[int]]] = [
+        (0, [])
+    ]  # for the first so many sizes: the cost, and what each becomes
+    for last, size in enumerate(sizes.tolist(), 1):
+        each = size * (size + VARIANT_PRICE)
+        choices = (
+            (cost + TILE_PRICE + each * int(counts[first:last].sum()), padded + [size] * (last - first))
+            for first, (cost, padded) in enumerate(best)
+        )
+        best.append(min(choices))
+    return [best[-1][1][owner] for owner in owners]
+
+
 class Group(NamedTuple):
     """The blocks that lie side by side in a tile, from its row `first`. They are read in place."""
 
@@ -106,3 +127,24 @@ def map_groups(function: Callable[..., PyTree], tiles: Sequence[Tile], *vectors:
             jax.lax.map(lambda one, tile=tile: function(Group(tile, one[0]), *one[1]), (firsts, parts))
         )
     return jax.tree.map(lambda *pieces: jnp.concatenate([piece.ravel() for piece in pieces]), *found)
+
+
+def fill_table(
+    function: Callable[..., Array], tiles: Sequence[Tile], n_rows: int, *vectors: Array
+) -> Float[Array, "rows p"]:
+    """`map_groups` for results of the shape (rows, width, size), written in place since a genome has many."""
+    table = jnp.zeros((n_rows, len(vectors[0])), vectors[0].dtype)
+    start = 0
+    for tile in tiles:
+        height, width, size = tile.shape
+
+        def fill(table: Array, first: Array, tile: Tile = tile, start: int = start) -> tuple[Array, None]:
+            _, width, size = tile.shape
+            place = start + first * width
+            parts = (jax.lax.dynamic_slice_in_dim(vector, place, width * size) for vector in vectors)
+            found = function(Group(tile, first), *(part.reshape(width, size) for part in parts))
+            return jax.lax.dynamic_update_slice_in_dim(table, found.reshape(n_rows, -1), place, 1), None
+
+        table = jax.lax.scan(fill, table, jnp.arange(0, height, size, dtype=jnp.int32))[0]
+        start += height * width
+    return table

@@ -8,6 +8,7 @@ from jaxem.frontend.convert import is_sparse
 from jaxem.frontend.missing import as_floats
 from jaxem.frontend.tables import Table
 from jaxem.mrash.designs.operators import AnyMatrix
+from jaxem.mrash.inputs.stored import StoredCalls
 
 # scikit-allel and cyvcf2 write -1 for a missing call, and EIGENSTRAT 9.
 CODES = (-1, 9)
@@ -32,7 +33,7 @@ def examined(X: AnyMatrix) -> np.ndarray | None:
     """Some rows and columns of X as floats, or None if it has no entries to read."""
     if isinstance(X, np.ndarray):
         X = X[0] if X.ndim == 3 else X
-    elif not is_sparse(X):
+    elif not is_sparse(X) and not isinstance(X, StoredCalls):
         return None
     part = X[spaced(X.shape[0], ROWS_EXAMINED), spaced(X.shape[1], COLUMNS_EXAMINED)]
     return as_floats(part.toarray() if is_sparse(part) else part)
@@ -40,7 +41,7 @@ def examined(X: AnyMatrix) -> np.ndarray | None:
 
 def warn_of_coded_calls(table: Table) -> None:
     """Warn if columns of X hold calls or dosages from 0 to 2, and beside them only -1 or only 9."""
-    values = examined(table.values)
+    values = None if isinstance(table.values, StoredCalls) else examined(table.values)
     if values is None or not table.may_hold(*CODES):
         return
     for code in CODES:

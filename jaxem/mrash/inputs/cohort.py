@@ -13,9 +13,10 @@ from jaxem.frontend.labels import spelling
 from jaxem.frontend.missing import as_floats, is_missing
 from jaxem.frontend.tables import Reading, Table, as_array
 from jaxem.mrash.designs.operators import AnyMatrix, is_operator
-from jaxem.mrash.inputs import calls
+from jaxem.mrash.inputs import calls, stored
 from jaxem.mrash.inputs.products import SLAB_CELLS, linear_predictor
 from jaxem.mrash.inputs.sample import IF_MISSING
+from jaxem.mrash.inputs.stored import StoredCalls
 
 # A score is warned of when it lacks more than this share of the fit's variants, or of their weight.
 MANY_LACKING = 0.05
@@ -23,6 +24,7 @@ MANY_LACKING = 0.05
 FEW_CALLS = 0.5
 # A slab has at least this many rows, so that its products with a large matrix are worth reading that matrix for.
 FEWEST_ROWS = 64
+_IF_MISSING = IF_MISSING.format("give each its mean in the fit")
 
 
 class Effects(NamedTuple):
@@ -60,8 +62,10 @@ def _present(X: AnyMatrix, names: tuple[str, ...] | None) -> np.ndarray:
 
 def _read(X: AnyMatrix, names: tuple[str, ...] | None, count: int, p: int, skip: bool) -> Table:
     """X with the fit's columns in the fit's order, for `count` responses."""
-    remedy = IF_MISSING.format("give each its mean in the fit")
-    options = Reading(allow_nan=skip, compact=True, if_missing=remedy)
+    options = Reading(allow_nan=skip, compact=True, if_missing=_IF_MISSING)
+    if isinstance(X, Table) and isinstance(X.values, StoredCalls):  # which has only the fit's, in its order
+        match_columns(Table(np.zeros((1, X.shape[1])), X.columns), "X", names, p)
+        return X
     if is_operator(X) or getattr(X, "ndim", 0) == 3:
         table = Table(X) if is_operator(X) else as_array(X, "X", **options)
         if table.shape[-1] != p or table.shape[:-2] not in ((), (count,)):
@@ -83,6 +87,9 @@ def _count_gaps(X: AnyMatrix) -> tuple[np.ndarray, np.ndarray]:
         entries = X.tocoo()
         gaps = np.isnan(entries.data)
         return np.bincount(entries.row, gaps, X.shape[0]), np.bincount(entries.col, gaps, X.shape[1])
+    if isinstance(X, StoredCalls):
+        by_row, by_column = zip(*(_count_gaps(X[:, columns]) for columns in X._slabs()), strict=True)
+        return np.sum(by_row, axis=0), np.concatenate(by_column)
     X = X[0] if X.ndim == 3 else X
     by_row = []
     by_column = np.zeros(X.shape[1], int)
@@ -178,7 +185,7 @@ class Cohort(NamedTuple):
         means = np.broadcast_to(self.effects.means, self.effects.coef.shape)[response]
         step = max(FEWEST_ROWS, SLAB_CELLS // len(means))
         for rows in (slice(first, first + step) for first in range(0, X.shape[0], step)):
-            values = as_floats(X[rows].toarray() if is_sparse(X) else X[rows])
+            values = as_floats(X[rows].toarray() if is_sparse(X) else X[rows, :])
             if self.own_scale is not None:
                 values = np.nan_to_num((values - self.own_scale[0]) * self.own_scale[1])
             whole = np.full((len(values), len(means)), np.nan)
@@ -193,6 +200,8 @@ def read(X: AnyMatrix, effects: Effects, *, skip: bool, fill_absent: bool, stand
             "standardize=True is for a fit to z-scores or to standardised columns. This fit's coefficients are on "
             "the scale of the X that it was given: leave it out."
         )
+    if isinstance(X, StoredCalls):
+        X = stored.as_table(X, skip, _IF_MISSING)
     names = effects.names
     count, p = effects.coef.shape
     present = np.ones(p, bool)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxem.frontend.missing import as_floats
 from jaxem.mrash.designs.operators import AnyMatrix, apply_operator, is_operator
 from jaxem.mrash.inputs.resident import Resident
+from jaxem.mrash.inputs.stored import StoredCalls
 
 # Cells converted to float64 at a time.
 SLAB_CELLS = 2**18
@@ -48,6 +49,14 @@ def linear_predictor(X: AnyMatrix, coef: np.ndarray, fill: np.ndarray | None) ->
         )
     # In float64, since the intercept can cancel most of the digits; in slabs, since X can be large.
     columns = coef.T.astype(np.float64)
+    if isinstance(X, StoredCalls):
+        total = np.zeros((len(coef), len(X)))
+        for part in X._slabs():
+            slab = as_floats(X._calls(part))
+            if fill is not None:
+                np.copyto(slab, fill[part, None], where=np.isnan(slab))
+            total += columns[part].T @ slab
+        return total.T
     if not isinstance(X, np.ndarray):
         return (X if fill is None else fill_sparse(X, fill)) @ columns
     slabs = map(as_floats, np.array_split(X, min(len(X), 1 + X.size // SLAB_CELLS)))

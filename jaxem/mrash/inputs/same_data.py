@@ -14,6 +14,7 @@ from jaxem.mrash.inputs.covariates import in_order
 from jaxem.mrash.inputs.kinship import Kinship, read_kinship
 from jaxem.mrash.inputs.products import linear_predictor
 from jaxem.mrash.inputs.sample import Sample, check_sample, reading
+from jaxem.mrash.inputs.stored import StoredCalls, of_fit
 from jaxem.mrash.result import Fit
 
 # How far the total weight may differ from the fit's, relatively: float32's rounding of a long sum.
@@ -54,7 +55,9 @@ def same_sample(
     """The data with their columns in the fit's order. Other data than the fit's are refused."""
     count, p = np.atleast_2d(fit.coef).shape
     settings = fit.settings
-    if fit.feature_names is not None and as_frame(X, "X") is not None:
+    if isinstance(X, StoredCalls):
+        X = of_fit(X, fit.feature_names, fit.variants)
+    elif fit.feature_names is not None and as_frame(X, "X") is not None:
         X = match_columns(X, "X", fit.feature_names, p, **reading("X", settings))
     frame = as_frame(y, "y")
     # A single response may have been renamed, so its values decide.

@@ -14,11 +14,13 @@ from jaxem.frontend.convert import is_sparse
 from jaxem.frontend.tables import Reading, Table, as_array, as_matrix, refuse, working_dtype
 from jaxem.mrash.designs.operators import AnyMatrix, is_operator
 from jaxem.mrash.designs.rows import SPAN_ROUNDINGS
+from jaxem.mrash.inputs import stored
 from jaxem.mrash.inputs.calls import warn_of_coded_calls
 from jaxem.mrash.inputs.centring import centre_filled
 from jaxem.mrash.inputs.covariates import Coding, encode, read_covariates
 from jaxem.mrash.inputs.names import Names
 from jaxem.mrash.inputs.resident import Resident
+from jaxem.mrash.inputs.stored import StoredCalls
 from jaxem.mrash.settings import Settings
 
 # A covariate with less than this share of its length outside the earlier ones' span adds nothing.
@@ -31,7 +33,7 @@ IF_MISSING = 'Pass missing="skip" to {}, or fill in the values.'
 class Sample(NamedTuple):
     """Checked observations. Arrays may be views of the user's own."""
 
-    X: AnyMatrix  # (n, p) or (R, n, p), of floats or small integers, with gaps; or a sparse matrix or an operator
+    X: AnyMatrix  # (n, p) or (R, n, p), of floats or small integers, with gaps; or sparse, stored or an operator
     Y: np.ndarray  # (R, n) in float64, with NaN where missing
     covariates: np.ndarray  # (n, c), where c may be 0
     weights: np.ndarray | None
@@ -42,7 +44,7 @@ class Sample(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        return isinstance(self.X, np.ndarray | Resident)
+        return isinstance(self.X, np.ndarray | Resident | StoredCalls)
 
     @property
     def has_own_designs(self) -> bool:
@@ -77,6 +79,9 @@ def read_predictors(X: TableLike, settings: Settings, budget: int) -> Table:
     gradient = settings.method == "gradient"
     if isinstance(values, Resident):
         return Table(values)  # type: ignore[arg-type]
+    if isinstance(values, StoredCalls):
+        remedy = IF_MISSING.format("give each its variant's mean")
+        return stored.as_table(values, settings.missing == "skip", remedy)
     if is_sparse(values) and not gradient:
         small = values.dtype.kind in "biu" and values.dtype.itemsize <= 2
         size = values.dtype.itemsize + 4 if small else 2 * (4 if values.dtype == np.float32 else 8)

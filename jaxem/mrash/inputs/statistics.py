@@ -32,6 +32,9 @@ class Block(NamedTuple):
     z: np.ndarray  # (p, responses)
     n: np.ndarray  # (p,)
 
+    def loaded(self) -> "Block":
+        return self
+
     @property
     def size(self) -> float:
         """The n of the whole block."""
@@ -48,8 +51,20 @@ class Block(NamedTuple):
         return np.sqrt(self.size - 1) * self.r.T
 
 
+class DeferredBlock(NamedTuple):
+    """A block whose R is computed when it is needed, so that a genome's is not held twice."""
+
+    name: str
+    correlate: Callable[[], np.ndarray]
+    z: np.ndarray
+    n: np.ndarray
+
+    def loaded(self) -> Block:
+        return Block(self.name, Table(self.correlate()), self.z, self.n)
+
+
 class Statistics(NamedTuple):
-    blocks: list[Block]
+    blocks: Sequence[Block | DeferredBlock]
     names: Names
     dtype: np.dtype
 
@@ -170,7 +185,9 @@ def as_traced_statistics(
 
 
 def warn_few_people(statistics: Statistics) -> None:
-    few = np.flatnonzero(np.concatenate([block.n < FEW_PEOPLE * block.size for block in statistics.blocks]))
+    few = np.flatnonzero(
+        np.concatenate([block.n < FEW_PEOPLE * np.median(block.n) for block in statistics.blocks])
+    )
     if few.size:
         features = statistics.names.features
         warn(

@@ -14,10 +14,22 @@ from jaxtyping import Array, Float
 from jaxem.em.runtime.kernels import TERMS, WIDTH, add_up, chain, loop, put, row, take
 from jaxem.mrash.designs.columns import TILE, Extent
 from jaxem.mrash.designs.design import inverse
+from jaxem.mrash.designs.packed import Packed
+
+Blocks = Float[Array, "blocks size n"] | Packed
+
+
+def _depth(lanes: int) -> int:
+    return WIDTH if lanes == 1 else 1
+
+
+def laid_out(rows: Float[Array, "n some"], lanes: int) -> Array:
+    """A vector of rows as `Products` take it."""
+    return rows.reshape(len(rows) // _depth(lanes), -1)
 
 
 class Moves(NamedTuple):
-    """The columns of a block that moved in any lane, and by how much. Along the lasso's path they are few."""
+    """The places of a block's columns that moved in any lane, and by how much. Along the lasso's path they are few."""
 
     count: Array
     columns: Array
@@ -32,18 +44,18 @@ class Moves(NamedTuple):
 class Products(NamedTuple):
     """The products with a block. A vector of rows is (n, lanes), or (n / WIDTH, WIDTH) for a lone lane."""
 
-    X: Float[Array, "p groups depth"]
+    X: Float[Array, "columns groups depth"]
     size: int
     n_rows: Array | int
+    first: Array | np.int32  # the block's first column in X
 
     @classmethod
-    def of(cls, X: Float[Array, "blocks size n"], extent: Extent, lanes: int) -> "Products":
-        count, size, n = X.shape
-        depth = WIDTH if lanes == 1 else 1
-        return cls(X.reshape(count * size, n // depth, depth), size, extent.rows)
-
-    def laid_out(self, rows: Float[Array, "n lanes"]) -> Array:
-        return rows.reshape(self.X.shape[1], -1)
+    def of(cls, X: Blocks, block: Array, extent: Extent, lanes: int) -> "Products":
+        _, size, n = X.shape
+        depth = _depth(lanes)
+        if isinstance(X, Packed):
+            return cls(X.unpack_block(block).reshape(size, n // depth, depth), size, extent.rows, np.int32(0))
+        return cls(X.reshape(-1, n // depth, depth), size, extent.rows, block * size)
 
     @property
     def _tile(self) -> int:
@@ -53,9 +65,9 @@ class Products(NamedTuple):
         rows = step * self.X.shape[2]
         return jax.lax.div(self.n_rows + (rows - 1), np.int32(rows))
 
-    def dot(self, first: Array, rows: Array) -> Float[Array, "size lanes"]:
+    def dot(self, rows: Array) -> Float[Array, "size lanes"]:
         def add(index: Array, sums: Array) -> Array:
-            x = take(self.X, [first, index * TERMS], self.size, TERMS)
+            x = take(self.X, [self.first, index * TERMS], self.size, TERMS)
             some = take(rows, [index * TERMS], TERMS)
             return chain(sums, *(x[:, i] * some[i][None] for i in range(TERMS)))
 
@@ -69,7 +81,9 @@ class Products(NamedTuple):
             def add(group: Array, rows: Array) -> Array:
                 places = [group * TERMS + j for j in range(TERMS)]
                 top = tile * self._tile
-                x = (take(self.X, [row(moves.columns, j), top], 1, self._tile)[0] for j in places)
+                x = (
+                    take(self.X, [self.first + row(moves.columns, j), top], 1, self._tile)[0] for j in places
+                )
                 terms = (column * take(moves.steps, [j], 1) for column, j in zip(x, places, strict=True))
                 return put(rows, top, chain(take(rows, [top], self._tile), *terms))
 
@@ -85,46 +99,47 @@ class Products(NamedTuple):
         return loop(self._count(self._tile), fill, into)
 
 
-def times(shared: tuple[Array, Extent], coef: Float[Array, "p lanes"]) -> Float[Array, "n lanes"]:
+def times(shared: tuple[Blocks, Extent], coef: Float[Array, "p lanes"]) -> Float[Array, "n lanes"]:
     """Xb, for coefficients in the sweep's order."""
     X, extent = shared
     _, size, n = X.shape
-    products = Products.of(X, extent, coef.shape[1])
+    lanes = coef.shape[1]
 
     def visit(block: Array, rows: Array) -> Array:
-        columns = block * size + jnp.arange(size, dtype=jnp.int32)
-        return products.add(rows, Moves(jnp.int32(size), columns, take(coef, [block * size], size)))
+        moves = Moves(jnp.int32(size), jnp.arange(size, dtype=jnp.int32), take(coef, [block * size], size))
+        return Products.of(X, block, extent, lanes).add(rows, moves)
 
-    return loop(extent.blocks, visit, products.laid_out(jnp.zeros((n, coef.shape[1]), X.dtype))).reshape(
-        n, -1
-    )
+    return loop(extent.blocks, visit, laid_out(jnp.zeros((n, lanes), X.dtype), lanes)).reshape(n, -1)
 
 
-def transposed(shared: tuple[Array, Extent], rows: Float[Array, "n lanes"]) -> Float[Array, "p lanes"]:
+def transposed(shared: tuple[Blocks, Extent], rows: Float[Array, "n lanes"]) -> Float[Array, "p lanes"]:
     """Xᵀ times values of the rows, in the sweep's order."""
     X, extent = shared
     count, size, _ = X.shape
-    products = Products.of(X, extent, rows.shape[1])
-    laid_out = products.laid_out(rows)
+    lanes = rows.shape[1]
+    values = laid_out(rows, lanes)
 
     def visit(block: Array, found: Array) -> Array:
-        return put(found, block * size, products.dot(block * size, laid_out))
+        return put(found, block * size, Products.of(X, block, extent, lanes).dot(values))
 
-    return loop(extent.blocks, visit, jnp.zeros((count * size, rows.shape[1]), X.dtype))
+    return loop(extent.blocks, visit, jnp.zeros((count * size, lanes), X.dtype))
 
 
-def correlate(shared: tuple[Array, Extent], _: None) -> tuple[Array, Array]:
+def correlate(shared: tuple[Blocks, Extent], _: None) -> tuple[Array, Array]:
     """The lengths of unweighted columns, and each one's correlations with the later ones of its block."""
     X, extent = shared
     count, size, n = X.shape
-    products = Products.of(X, extent, size)  # a block's columns take the place of lanes
 
     def visit(block: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        products = Products.of(X, block, extent, size)  # a block's columns take the place of lanes
+
         def transpose(tile: Array, rows: Array) -> Array:
-            return put(rows, tile * WIDTH, take(X, [block, np.int32(0), tile * WIDTH], 1, size, WIDTH)[0].T)
+            return put(
+                rows, tile * WIDTH, take(products.X, [products.first, tile * WIDTH], size, WIDTH)[..., 0].T
+            )
 
         rows = loop(jax.lax.div(extent.rows + (WIDTH - 1), np.int32(WIDTH)), transpose, found[2])
-        gram = products.dot(block * size, rows)
+        gram = products.dot(rows)
         norms = jnp.sqrt(add_up(jnp.where(jnp.eye(size, dtype=bool), gram, 0)))
         correlations = jnp.triu(gram * inverse(norms)[None] * inverse(norms)[:, None], 1)
         return put(found[0], block, norms[None]), put(found[1], block, correlations[None]), rows

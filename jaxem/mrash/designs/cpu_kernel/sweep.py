@@ -19,7 +19,7 @@ from jaxem.em.runtime.kernels import (
     take,
 )
 from jaxem.mrash.designs.columns import Extent
-from jaxem.mrash.designs.cpu_kernel.products import Moves, Products
+from jaxem.mrash.designs.cpu_kernel.products import Blocks, Moves, Products, laid_out
 from jaxem.mrash.designs.rule import Arithmetic, Prepared, Rule
 
 
@@ -112,17 +112,17 @@ def _update_block(
                 table_of_likelihoods, likelihoods[None, :, None], corner, allow_negative_indices=False
             )
         z -= _correlations(table, lane, column) * step[None]
-        return z, moves.note(column, -coef_step[0]), along, (*by_column, table_of_likelihoods)
+        return z, moves.note(j, -coef_step[0]), along, (*by_column, table_of_likelihoods)
 
     prepared = _prepare(rule, lane, first, size)
     if loadings is not None:
         products = loop(loadings.shape[1], project, products)
     z = take(lane.effects, [first], size) + take(lane.to_unit, [first], size) * products
-    no_moves = Moves(jnp.int32(0), jnp.full(size, first), jnp.zeros_like(z))
+    no_moves = Moves(jnp.int32(0), jnp.zeros(size, jnp.int32), jnp.zeros_like(z))
     return loop(size, update, (z, no_moves, along, outputs))[1:]
 
 
-def sweep(rule: Rule, shared: tuple[Array, Extent, Array | None], lane: Lane) -> tuple:
+def sweep(rule: Rule, shared: tuple[Blocks, Extent, Array | None], lane: Lane) -> tuple:
     """The change in the residual, and then by column the estimates and all that the rule returns.
 
     The likelihoods are laid out as (blocks, K, size), so that a lone lane's sums over them run along a block.
@@ -130,14 +130,14 @@ def sweep(rule: Rule, shared: tuple[Array, Extent, Array | None], lane: Lane) ->
     X, extent, table = shared
     count, size, n = X.shape
     lanes = count_lanes(lane)
-    products = Products.of(X, extent, lanes)
-    start = products.laid_out(for_all(lane.residual, lanes))
-    weights = None if lane.weights is None else products.laid_out(lane.weights)
+    start = laid_out(for_all(lane.residual, lanes), lanes)
+    weights = None if lane.weights is None else laid_out(lane.weights, lanes)
 
     def visit(block: Array, carry: tuple) -> tuple:
         residual, change, along, outputs = carry
+        products = Products.of(X, block, extent, lanes)
         moves, along, outputs = _update_block(
-            rule, table, lane, block, products.dot(block * size, residual), along, outputs
+            rule, table, lane, block, products.dot(residual), along, outputs
         )
         if weights is None:
             return products.add(residual, moves), None, along, outputs

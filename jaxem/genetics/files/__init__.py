@@ -1,0 +1,1 @@
+"""Reading what geneticists have on disk: PLINK sets and association results."""

@@ -1,0 +1,1 @@
+"""From genotypes and expression to weights for each gene."""

@@ -1,0 +1,1 @@
+"""From association results and a reference panel to weights."""
