@@ -37,6 +37,7 @@ nav:
   - Home: index.md
   - Mr.ASH:
       - guide-genetics.md
+      - genetics.md
       - mrash.md
       - polygenic.md
       - binary.md
@@ -80,6 +81,7 @@ nav:
   - Reference:
       - jaxem: api/jaxem.md
       - jaxem.mrash: api/mrash.md
+      - jaxem.genetics: api/genetics.md
       - jaxem.ash: api/ash.md
       - jaxem.assam: api/assam.md
       - jaxem.glm: api/glm.md

@@ -1,6 +1,6 @@
 """The Gibbs sampler beside the variational fit, susieR and glmnet.
 
-python -m bench.sampler [calibration] [genes] [speed]
+python -m bench.sampler [calibration] [genes[:method,...]] [speed]
 
 `calibration` simulates traits on the shipped genotypes. The other two take chromosome 22's genes that have a |z|
 above 4.5: `genes` gives the held-out R² in five folds, and `speed` the time of a whole gene.
@@ -26,6 +26,8 @@ ARCHITECTURES = {1: 0.1, 3: 0.2, 10: 0.4, 100: 0.5}
 TRAITS = 50
 FOLDS = 5
 LEAST_Z = 4.5
+RIVALS = ("susieR", "glmnet")
+METHODS = ("accelerated", "accelerated+scale", "gibbs", "gibbs+scale", *RIVALS)
 
 
 class Gene(NamedTuple):
@@ -60,7 +62,7 @@ def calibration() -> None:
 
     X = regressions.genotypes()[0]
     centred = X - X.mean(axis=0)
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     rows = []
     for count, pve in ARCHITECTURES.items():
         coef = np.zeros((TRAITS, X.shape[1]))
@@ -103,7 +105,7 @@ def strong_genes() -> Iterator[Gene]:
             yield Gene(X, region.y, (1 + distances[region.columns] / 10_000) ** -0.5)
 
 
-def genes() -> None:
+def genes(*methods: str) -> None:
     from jaxem import mrash
 
     chosen = list(strong_genes())
@@ -119,21 +121,19 @@ def genes() -> None:
         print(f"{name:<32}{scores.mean():.4f}", flush=True)
 
     print(f"mean held-out R² of {len(chosen)} genes")
-    for method in ("accelerated", "gibbs"):
-        for scaled in (False, True):
-            fits = [
-                mrash.fit(
-                    gene.X[~new],
-                    gene.y[~new],
-                    method=method,
-                    prior_scale=gene.prior_scale if scaled else None,
-                )
-                for gene, new in parts
-            ]
-            report(method + ", with a prior scale" * scaled, [(fit.intercept, fit.coef) for fit in fits])
-    for package in ("susieR", "glmnet"):
-        if ends := rival(package, [(gene.X[~new], gene.y[~new]) for gene, new in parts]):
-            report(package, [(end["intercept"], np.array(end["coef"])) for end in ends])
+    for name in methods or METHODS:
+        if name in RIVALS:
+            if ends := rival(name, [(gene.X[~new], gene.y[~new]) for gene, new in parts]):
+                report(name, [(end["intercept"], np.array(end["coef"])) for end in ends])
+            continue
+        method, _, scaled = name.partition("+")
+        fits = [
+            mrash.fit(
+                gene.X[~new], gene.y[~new], method=method, prior_scale=gene.prior_scale if scaled else None
+            )
+            for gene, new in parts
+        ]
+        report(name, [(fit.intercept, fit.coef) for fit in fits])
 
 
 def speed() -> None:
@@ -158,7 +158,8 @@ def main(parts: list[str]) -> None:
     shows = {"calibration": calibration, "genes": genes, "speed": speed}
     for part in parts or shows:
         print(f"\n{part}")
-        shows[part]()
+        name, _, methods = part.partition(":")
+        shows[name](*filter(None, methods.split(",")))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ import pytest
 
 from jaxem.base import releases
 from jaxem.em.runtime import cache, xla
-from tests.test_quick import is_quick
+from tests import test_repeats
+from tests.test_quick import QUICK, is_quick
 
 # Most of the suite's time is compilation, so LLVM optimises only where `_compiler_effort` says.
 QUICK_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1", "--xla_backend_optimization_level=0"]
@@ -42,12 +43,30 @@ jax.monitoring.register_event_duration_secs_listener(
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run only the tests that tests/test_quick.py lists")
+    parser.addoption("--all", action="store_true", help="also run the cases that tests/test_repeats.py lists")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """A quick run is spared the imports of the files that it takes nothing from."""
+    if config.getoption("quick") and collection_path.match("test_*.py"):
+        name = collection_path.relative_to(Path(__file__).parent).as_posix()
+        return None if any(entry.partition("::")[0] == name for entry in QUICK) else True
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)  # before -k and --deselect take any away
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("quick"):
-        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item.nodeid)])
-        items[:] = [item for item in items if is_quick(item.nodeid)]
+    by_name = any("::" in argument for argument in config.args)
+    if not by_name and (faults := list(test_repeats.faults(item.nodeid for item in items))):
+        raise pytest.UsageError(f"In tests/test_repeats.py: {'; '.join(faults)}.")
+
+    def is_wanted(item):
+        if config.getoption("quick") and not is_quick(item.nodeid):
+            return False
+        return by_name or config.getoption("all") or not test_repeats.is_repeat(item.nodeid)
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 def pytest_collection_finish():

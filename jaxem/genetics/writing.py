@@ -40,8 +40,8 @@ def write_weights(
     Args:
         fit: As in `score`.
         path: Where to write. A text file that ends in `.gz` is compressed.
-        format: `"plink"`, for `plink2 --score FILE 1 2 3 header-read cols=+scoresums`, where further scores are in
-            the columns from 4 on; `"pgs_catalog"`, a scoring file of the PGS Catalog, for one score; or
+        format: `"plink"`, for `plink2 --score FILE 1 2 3 header-read cols=+scoresums`, or with several scores,
+            `--score-col-nums` in place of the 3; `"pgs_catalog"`, a scoring file of the PGS Catalog, for one score; or
             `"predixcan"`, PrediXcan's SQLite database.
         cohort: Write only the variants that these genotypes have, under their identifiers and on their strand.
             plink2 and PrediXcan match by those alone, so give it unless they are the fit's own.

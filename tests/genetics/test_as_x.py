@@ -9,7 +9,7 @@ import pytest
 
 import jaxem
 from jaxem import genetics, mrash
-from jaxem.mrash.arrangements import dense
+from jaxem.mrash.arrangements import dense, rows
 from jaxem.mrash.designs.packed import Packed
 from jaxem.mrash.designs.padding import PaddedShape
 from jaxem.mrash.inputs import stored
@@ -65,7 +65,7 @@ def test_packed_columns_are_the_dense_ones_in_every_product(genotypes, intercept
         np.testing.assert_allclose(ours, expected, atol=1e-5 * np.abs(expected).max())
 
 
-def test_a_fit_is_the_dense_one_for_the_people_of_y(genotypes, fit, monkeypatch):
+def test_a_fit_is_the_dense_one_for_the_people_of_y(genotypes, fit):
     expected = mrash.fit(ARRAY, SHUFFLED.y, covariates=SHUFFLED[["age", "sex"]], missing="skip")
     assert fit.n_obs == 90 and fit.feature_names == expected.feature_names
     for name in ("coef", "covariate_coef", "intercept", "elbo", "pip", "column_means"):
@@ -79,6 +79,33 @@ def test_a_fit_is_the_dense_one_for_the_people_of_y(genotypes, fit, monkeypatch)
         np.diff(genetics.score(fit, genotypes).scores),
         np.diff(fit.predict(genotypes, genetic=True)),
         atol=0.1,
+    )
+
+
+OPTIONS = {
+    "no kernel": {"order": "lasso"},
+    "gradient": {"method": "gradient", "intercept": False},
+    "gibbs": {"method": "gibbs", "n_draws": 20, "n_chains": 2},
+    "binary": {"family": "bernoulli"},
+    "polygenic": {"polygenic": True},
+    "tall": {},
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxem.ConvergenceWarning")
+@pytest.mark.parametrize("name", OPTIONS)
+def test_so_it_is_with_the_other_options(genotypes, name):
+    y = SHUFFLED.y > 0 if name == "binary" else SHUFFLED.y
+    with pytest.MonkeyPatch.context() as patch, jax.enable_x64(True):
+        if name == "no kernel":
+            patch.setattr(dense.trial, "is_usable", lambda: False)
+        if name == "tall":
+            patch.setattr(rows, "GRAM_ROWS", 0)
+            patch.setattr(rows, "GRAM_RATIO", 1)
+        found, expected = (mrash.fit(X, y, missing="skip", **OPTIONS[name]) for X in (genotypes, ARRAY))
+    assert np.abs(found.coef).max() > 0.3
+    np.testing.assert_allclose(
+        np.r_[found.coef, found.intercept], np.r_[expected.coef, expected.intercept], atol=1e-6
     )
 
 
