@@ -13,10 +13,13 @@ REPEATS = {
     "assam/test_resampling_sites.py::test_a_pure_replicate": ["True-None"],
     "assam/test_residuals.py::test_counts_with_crossed": ["hierarchical-patchy"],
     "assam/test_selection.py::test_bar_finds": ["float64"],
+    "assam/test_sizes.py::test_a_padded_fit": ["options1"],
     "assam/test_stacked_fit.py::test_hard_communities": ["float64-ordered_beta", "float64-tweedie"],
     "assam/test_stacked_fit.py::test_odd_values": ["float64-negative_binomial"],
+    "classic/test_capacities.py::test_padding_changes_no_replicate": ["weighted rows"],
     "classic/test_capacities.py::test_padding_changes_no_start": ["tied-float64", "spherical-float64"],
     "genetics/test_as_x.py::test_so_it_is_with": ["gradient", "gibbs", "binary", "polygenic"],
+    "genetics/test_gwas.py::test_no_layout": ["plink2", "bolt", "catalog", "without_errors"],
     "mrash/test_background.py::test_a_panels_error": ["float64"],
     "mrash/test_background.py::test_blocks_give_the_fit": ["gradient"],
     "mrash/test_background.py::test_pure_replicates": ["pairs"],
@@ -24,9 +27,23 @@ REPEATS = {
     "mrash/test_binary.py::test_the_sampler_draws": ["True"],
     "mrash/test_derivatives.py::test_a_fit_follows_x_and_y": ["polygenic"],
     "mrash/test_estimates.py::test_both_methods_find": ["{'standardize': True}"],
+    "mrash/test_polygenic.py::test_residual_replicates": ["kinship"],
     "mrash/test_pure.py::test_a_replicate_is_a_fit": ["residual"],
+    "mrash/test_resampling.py::test_intervals_for_strong": ["pairs-400"],
     "mrash/test_resampling.py::test_with_p_above_n": ["float64"],
     "mrash/test_sampler.py::test_it_gives_the_enumerated": ["float64"],
+    "test_contract.py::test_float32_agrees": ["assam_blocks", "mrash polygenic, gradient"],
+    "test_contract.py::test_gradients_in_the_data": [
+        "assam_blocks",
+        "crowd_classifier",
+        "mrash polygenic, gradient",
+        "mrash weighted, parallel sweep",
+    ],
+    "test_contract.py::test_vmap_changes": [
+        "assam_blocks",
+        "assam_hierarchical",
+        "mrash polygenic, gradient",
+    ],
 }
 
 

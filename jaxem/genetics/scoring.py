@@ -75,6 +75,7 @@ def score(fit: AnyFit, cohort: Genotypes, *, progress: bool | None = None) -> Sc
         >>> cohort = genetics.read_plink(jaxem.datasets.plink_files("practice") / "cohort")
         >>> weights = cohort.variants[:2].assign(weight=[0.5, -1.0])
         >>> print(genetics.score(weights, cohort).scores[:3].to_dict())
+        {'id0': -1.0, 'id1': 0.0, 'id2': 0.0}
     """
     check_genotypes("cohort", cohort)
     whole = weights_of(fit)

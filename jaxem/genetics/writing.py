@@ -53,6 +53,7 @@ def write_weights(
         >>> cohort = genetics.read_plink(jaxem.datasets.plink_files("practice") / "cohort")
         >>> genetics.write_weights(cohort.variants[:2].assign(weight=[0.5, -1.0]), "weights.txt")
         >>> print(open("weights.txt").read().split())
+        ['ID', 'A1', 'score', 'snp1', 'C', '0.5', 'snp2', 'C', '-1']
     """
     format = check_choice("format", format, FORMATS)
     if (build is not None) != (format == "pgs_catalog"):

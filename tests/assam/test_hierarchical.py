@@ -121,6 +121,7 @@ def test_the_fit_is_a_maximum_of_laplace_s_likelihood():
         assert abs(ends[0] - ends[1]) < 0.1 * (fit.loglik - max(ends))
 
 
+@pytest.mark.optimised
 def test_predictions_and_scores_average_over_each_species_posterior():
     family, rng = "negative_binomial", np.random.default_rng(0)
     X, Y, fit = small(family)

@@ -108,9 +108,8 @@ def test_a_gene_that_cannot_be_fitted_spoils_no_other(cohort, tables, fits):
 
 def test_the_sampler_gives_sets_that_hold_the_causal_variants(cohort, tables, fits):
     expression, genes, _ = tables
-    sets = genetics.fit_genes(
-        cohort, expression, genes[1:2], window=WINDOW, folds=None, method="gibbs"
-    ).credible_sets()
+    options = {"window": WINDOW, "distance_scale": None, "folds": None}
+    sets = genetics.fit_genes(cohort, expression, genes[1:2], method="gibbs", **options).credible_sets()
     assert sets.set.nunique() == 2 and {"snp403", "snp653"} <= set(sets.id)
     with pytest.raises(ValueError, match='method="gibbs"'):
         fits.credible_sets()

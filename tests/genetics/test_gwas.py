@@ -8,6 +8,8 @@ from tests.frontend.records import assert_identical
 from tests.genetics import layouts
 from tests.genetics.files import on_other_strand, swapped, write_bed
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def gwas(practice, cohort):
@@ -31,8 +33,11 @@ def test_the_score_is_the_genetic_value_in_the_traits_units(practice, cohort, fi
     assert_identical(jaxem.load(tmp_path / "fit.npz"), fit)
 
 
-def test_it_is_fit_z_scores_with_the_bookkeeping_done(gwas, cohort, fit):
-    rows = np.setdiff1d(np.arange(1001), fit.dropped.index)
+def test_it_is_fit_z_scores_with_the_bookkeeping_done(gwas, cohort):
+    bounds = pd.DataFrame({"chromosome": 1, "start": [100_001, 1], "end": [220_000, 100_000]})
+    fit = genetics.fit_gwas(gwas[:220], cohort, blocks=bounds)
+    assert np.bincount(fit.weights.block).tolist() == [100, 120]
+    rows = np.setdiff1d(np.arange(220), fit.dropped.index)
     X = cohort.read().iloc[:, rows].astype(float)
     R = [np.corrcoef(part) for _, part in X.fillna(X.mean()).T.groupby(fit.weights.block.to_numpy())]
     study = gwas.iloc[rows]

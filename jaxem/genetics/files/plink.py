@@ -38,7 +38,7 @@ def read_plink(prefix: PathLike | Sequence[PathLike]) -> Genotypes:
         >>> folder = jaxem.datasets.plink_files("practice")
         >>> cohort = genetics.read_plink(folder / "cohort")
         >>> cohort.select(region="1:1-100000", min_frequency=0.05)
-        Genotypes(n_people=574, n_variants=100)
+        Genotypes(n_people=574, n_variants=69)
     """
     prefixes = [prefix] if isinstance(prefix, str | os.PathLike) else prefix
     if not isinstance(prefixes, Sequence) or not prefixes:

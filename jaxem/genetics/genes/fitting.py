@@ -83,6 +83,10 @@ def fit_genes(
         >>> expression, genes = (pd.read_csv(folder / f"{name}.csv") for name in ("expression", "genes"))
         >>> fits = genetics.fit_genes(genetics.read_plink(folder / "cohort"), expression, genes, window=100_000)
         >>> print(fits.genes[["gene", "n_variants", "cv_r2"]].round(2))
+          gene  n_variants  cv_r2
+        0    A         142   0.15
+        1    B         192   0.10
+        2    C         197  -0.00
     """
     check_genotypes("genotypes", genotypes)
     window = check_count("window", window, minimum=0)
