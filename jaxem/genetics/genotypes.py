@@ -139,12 +139,12 @@ class Genotypes(StoredCalls):
         if given.dtype == bool:
             return _check_flags(given, self.shape[1], "variants")
         names = pd.Index(given.astype(str))
-        if (absent := ~names.isin(self.variants["id"])).any():
+        if (absent := ~names.isin(self.variants.loc[:, "id"])).any():
             warn(
                 f"{absent.sum():,} of the variants are not among the genotypes: {listed(names[absent])}.",
                 DataWarning,
             )
-        return self.variants["id"].isin(names).to_numpy()
+        return self.variants.loc[:, "id"].isin(names).to_numpy()
 
     def _rows_of(self, people: Any) -> np.ndarray:
         if isinstance(people, pd.DataFrame):

@@ -90,11 +90,11 @@ def _compare_alleles(pairs: pd.DataFrame, ours: pd.DataFrame, theirs: pd.DataFra
         ambiguous=(direct != 0) & (turned != 0),
         is_single_base=(a_turned >= 0) & (b_turned >= 0),
     )
-    pairs = pairs[pairs["sign"] != 0]
+    pairs = pairs.loc[pairs["sign"] != 0]
     # At a site with several alleles, what matches as it stands is no other variant's flip.
-    plain = pairs[~pairs["flipped"]]
+    plain = pairs.loc[~pairs["flipped"]]
     is_taken = pairs["row"].isin(plain["row"]) | pairs["column"].isin(plain["column"])
-    return pairs[~(pairs["flipped"] & is_taken)]  # type: ignore[return-value]
+    return pairs.loc[~(pairs["flipped"] & is_taken)]
 
 
 def _choose(pairs: pd.DataFrame, ours: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -103,7 +103,7 @@ def _choose(pairs: pd.DataFrame, ours: pd.DataFrame, theirs: pd.DataFrame) -> tu
     Of several, that with the same identifier is taken, or else the first. But A/AT and AT/A at one place are an
     insertion and a deletion, and nothing else tells them apart.
     """
-    repeated = pairs[pairs["row"].duplicated(keep=False)]
+    repeated = pairs.loc[pairs["row"].duplicated(keep=False)]
     ids = ours["id"].to_numpy()[repeated["row"]]
     repeated = repeated.assign(
         is_other=(ids != theirs["id"].to_numpy()[repeated["column"]]) | (ids == UNKNOWN)
@@ -147,7 +147,8 @@ def _check_build(
             f"{name} and {other} share no chromosome: the first has {listed(ours['chromosome'].unique())}, and the "
             f"second {listed(theirs['chromosome'].unique())}."
         )
-    if pairs["row"].nunique() > min(len(ours), len(theirs)) / 2:
+    matched = len(pairs["row"].unique())
+    if matched > min(len(ours), len(theirs)) / 2:
         return
     named = [
         table.loc[(table["id"] != UNKNOWN) & (table["position"] > 0), ["id", "position"]]
@@ -163,9 +164,8 @@ def _check_build(
         )
     spans = spans.reindex(codes)
     positions = ours["position"].to_numpy()
-    is_within = (positions >= spans["min"].to_numpy()) & (positions <= spans["max"].to_numpy())
+    is_within = (positions >= np.asarray(spans["min"])) & (positions <= np.asarray(spans["max"]))
     possible = min(is_within.sum(), theirs["chromosome"].cat.codes.isin(np.unique(codes)).sum())
-    matched = pairs["row"].nunique()
     if not matched or (possible >= ENOUGH and matched < FEW_SHARED * possible and len(both) < ENOUGH):
         raise ValueError(
             f"{name} and {other} are probably on different genome builds: only {matched:,} of {len(ours):,} variants "

@@ -125,5 +125,5 @@ def score(fit: AnyFit, cohort: Genotypes, *, progress: bool | None = None) -> Sc
         variants_found=shares[0],
         weight_found=shares[1],
         steps=found.steps.table(),
-        dropped=found.steps.dropped(whole.variants[COLUMNS]),
+        dropped=found.steps.dropped(whole.variants.loc[:, COLUMNS]),
     )

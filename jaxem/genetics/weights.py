@@ -84,7 +84,7 @@ def _of_table(table: pd.DataFrame) -> Weights:
             f"A table of weights needs the columns {listed(lacking)}. This has {listed(table.columns)}."
         )
     position, weight = (
-        as_numbers(table[name], f"The column {name!r} of fit") for name in ("position", "weight")
+        as_numbers(table.loc[:, name], f"The column {name!r} of fit") for name in ("position", "weight")
     )
     if not len(table) or not np.isfinite(weight).all():
         raise ValueError("A table of weights needs at least one row, and a finite weight in each.")
@@ -93,7 +93,7 @@ def _of_table(table: pd.DataFrame) -> Weights:
         table["chromosome"], position, ids, table["effect_allele"], table["other_allele"]
     )
     if "frequency" in table:
-        variants["frequency"] = as_numbers(table["frequency"], "The column 'frequency' of fit")
+        variants["frequency"] = as_numbers(table.loc[:, "frequency"], "The column 'frequency' of fit")
     if "gene" not in table:
         return Weights(variants, sparse.csr_array(weight[:, None]), ["score"], False)
     owners, names = pd.factorize(table["gene"].astype(str))

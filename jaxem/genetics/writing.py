@@ -66,8 +66,8 @@ def write_weights(
     if format == "pgs_catalog":
         _write_catalog(weights, path, str(build))
         return
-    ids = weights.variants["id"]
-    all_ids = ids if cohort is None else cohort.variants["id"]
+    ids = weights.variants.loc[:, "id"]
+    all_ids = ids if cohort is None else cohort.variants.loc[:, "id"]
     if (unusable := (ids == UNKNOWN) | ids.isin(all_ids[all_ids.duplicated()])).any():
         raise ValueError(
             f"This format finds variants by identifier, but {unusable.sum():,} lack one or share it: "
@@ -112,7 +112,7 @@ def _write_plink(weights: Weights, path: PathLike) -> None:
     step = max(1, SLAB_CELLS // len(names))
     with _text_file(path) as file:
         for first in range(0, len(labels), step):
-            rows = labels[first : first + step]
+            rows = labels.iloc[first : first + step]
             numbers = pd.DataFrame(weights.matrix[first : first + step].toarray(), rows.index, names)
             _write_rows(file, pd.concat([rows, numbers], axis=1), header=first == 0)
 
@@ -135,7 +135,7 @@ def _write_catalog(weights: Weights, path: PathLike, build: str) -> None:
             "effect_weight": weights.matrix.toarray()[:, 0],
         }
     )
-    if (table["rsID"] == "").all():
+    if np.all(table["rsID"] == ""):
         del table["rsID"]
     if "frequency" in variants:
         table["allelefrequency_effect"] = variants["frequency"]

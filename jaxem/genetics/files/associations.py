@@ -111,7 +111,7 @@ def _read_file(path: PathLike, given: dict[str, str]) -> pd.DataFrame:
             "or if it has no header, add one."
         )
     found = layouts.find_columns(header.names, given, str(path))
-    chunks = (chunk[list(range(len(header.names)))] for chunk in text.read_rows(path, header, lines))
+    chunks = (chunk.loc[:, list(range(len(header.names)))] for chunk in text.read_rows(path, header, lines))
     commas = header.separator != ","
     return _finish(
         [_standardise(chunk, header.names, found, str(path), commas) for chunk in chunks], str(path)
@@ -204,13 +204,13 @@ def _finish(chunks: list[pd.DataFrame], source: str) -> pd.DataFrame:
     if "test" in table:
         table = _additive(table, source)
     beta = table["beta"].dropna()
-    if len(beta) >= MANY_EFFECTS and beta.min() > 0 and abs(beta.median() - 1) < 0.1:
+    if len(beta) >= MANY_EFFECTS and np.min(beta) > 0 and abs(np.median(beta) - 1) < 0.1:
         raise ValueError(
             f"The effects in {source} are all positive and about 1, as odds ratios are. If they are, name their "
             "column with columns={'odds_ratio': ...}."
         )
-    has_effects = bool((table["beta"] / table["se"]).notna().any()) or not table["z"].notna().any()
-    empty = [name for name in ("n", "frequency") if name in table and table[name].isna().all()]
+    has_effects = bool((table["beta"] / table["se"]).notna().any()) or not np.any(table["z"].notna())
+    empty = [name for name in ("n", "frequency") if name in table and np.all(table[name].isna())]
     return table.drop(columns=[*empty, *(["z"] if has_effects else ["beta", "se"])])
 
 
@@ -221,4 +221,4 @@ def _additive(table: pd.DataFrame, source: str) -> pd.DataFrame:
     )  # as ADD-CONDTL
     if len(additive) != 1:
         raise ValueError(f"{source} must hold one additive test, ADD, but its tests are {listed(tests)}.")
-    return table[table["test"].isin(additive)].drop(columns="test").reset_index(drop=True)
+    return table.loc[table["test"].isin(additive)].drop(columns="test").reset_index(drop=True)

@@ -91,7 +91,9 @@ def _read_table(path: Path, headless: dict[int, list[str]], wanted: list[str]) -
     if lacking := [name for name in wanted if name not in header.names and name != "FID"]:
         raise ValueError(f"{path} lacks the column {lacking[0]}.")
     places = {name: header.names.index(name) for name in wanted if name in header.names}
-    return [{name: chunk[j] for name, j in places.items()} for chunk in text.read_rows(path, header, lines)]
+    return [
+        {name: chunk.loc[:, j] for name, j in places.items()} for chunk in text.read_rows(path, header, lines)
+    ]
 
 
 def _open(prefix: PathLike) -> tuple[Bed | Pgen, pd.DataFrame, pd.DataFrame]:

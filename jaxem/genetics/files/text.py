@@ -42,7 +42,7 @@ def _reader(path: PathLike, **options: Any) -> Iterator[Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)  # which it gives as it drops cells
-            with pd.read_csv(
+            reader: Any = pd.read_csv(
                 file,
                 compression="gzip" if file.suffix.lower() == ".bgz" else "infer",
                 encoding="utf-8-sig",
@@ -53,7 +53,8 @@ def _reader(path: PathLike, **options: Any) -> Iterator[Any]:
                 na_filter=False,
                 iterator=True,
                 **options,
-            ) as reader:
+            )
+            with reader:
                 yield reader
     except pd.errors.EmptyDataError:
         raise ValueError(f"{path} is empty.") from None

@@ -96,7 +96,11 @@ def fit_genes(
     fit_many([], **run)  # which checks them
     table = read_genes(genes, genotypes.variants)
     genotypes, expression, covariates, folds = match_people(
-        genotypes, _columns_of(expression, table["gene"]), "expression", covariates=covariates, folds=folds
+        genotypes,
+        _columns_of(expression, table.loc[:, "gene"]),
+        "expression",
+        covariates=covariates,
+        folds=folds,
     )
     Y = as_matrix(expression, "expression", allow_nan=True).values
     fixed, is_complete = _read_covariates(covariates, expression, budget_bytes(memory_budget))
@@ -161,7 +165,7 @@ def _read_covariates(
     columns = encode(given, is_complete.astype(float), True, budget)[0]
     columns -= columns[is_complete].mean(axis=0)
     redundant = [k for k, _ in collinear(columns, is_complete.astype(float), REDUNDANT)]
-    return np.delete(columns, redundant, axis=1), is_complete
+    return np.delete(columns, redundant, axis=1), np.asarray(is_complete)
 
 
 def _run(
@@ -231,7 +235,7 @@ def _collect(
             n_variants=[len(fit.weight) for fit in fits],
             **{name: [getattr(fit, name) for fit in fits] for name in by_gene},
         ),
-        variants=variants[is_used].reset_index(drop=True),
+        variants=variants.loc[is_used].reset_index(drop=True),
         method=options.get("method", "accelerated"),
         _by_weight={"variant": (is_used.cumsum(dtype=np.int32) - 1)[columns], **arrays},
     )
@@ -246,9 +250,9 @@ def _warn_of_genes(genes: pd.DataFrame) -> None:
         (is_unconverged, "did not converge", ConvergenceWarning),
         (is_noted, "gave warnings", DataWarning),
     ):
-        if chosen.any():
+        if np.any(chosen):
             warn(
                 f"{chosen.sum():,} of the {len(genes):,} genes {what}: {listed(genes['gene'][chosen])}. The column "
-                f"note of the result's genes says why. The first is: {genes['note'][chosen].iloc[0]}",
+                f"note of the result's genes says why. The first is: {genes.loc[chosen, 'note'].iloc[0]}",
                 category,
             )

@@ -83,7 +83,7 @@ def conclude(gene: Gene, fits: Sequence[Fit | Failure], notes: Sequence[str]) ->
     sets = np.full(len(whole.coef), -1, np.int16)
     if whole.draws is not None:
         members = whole.credible_sets()[::-1]  # a variant that is in two counts for the first
-        sets[members["feature"].to_numpy(int)] = members["set"]
+        sets[np.asarray(members["feature"], int)] = members["set"]
     return GeneFit(
         status=str(whole.status),
         note=" ".join(dict.fromkeys(notes)),

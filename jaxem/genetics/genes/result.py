@@ -92,4 +92,4 @@ class GeneFits(results.Record):
     def summary(self) -> str:
         """The main facts, and the genes that are predicted best."""
         table = self.genes.sort_values("cv_r2", ascending=False, kind="stable")
-        return self._summarise(table[["gene", "n_variants", "pve", "cv_r2", "cv_p", "status"]])
+        return self._summarise(table.loc[:, ["gene", "n_variants", "pve", "cv_r2", "cv_p", "status"]])

@@ -35,7 +35,7 @@ def read_genes(genes: Any, variants: pd.DataFrame) -> pd.DataFrame:
     }
     if "gene" not in found and not isinstance(frame.index, pd.RangeIndex):
         found["gene"] = frame.index
-    if "chromosome" not in found and variants["chromosome"].nunique() == 1:
+    if "chromosome" not in found and len(variants["chromosome"].unique()) == 1:
         found["chromosome"] = [variants["chromosome"].iloc[0]] * len(frame)
     if lacking := [role for role in ("gene", "chromosome", "start") if role not in found]:
         raise ValueError(f"genes lacks the column {lacking[0]!r}. Its columns are {listed(frame.columns)}.")
@@ -48,7 +48,9 @@ def read_genes(genes: Any, variants: pd.DataFrame) -> pd.DataFrame:
         [as_numbers(found.get(role, found["start"]), f"The {role} of genes") for role in ("start", "end")], 0
     )
     if (unplaced := ~np.isfinite(ends).all(axis=0)).any():
-        raise ValueError(f"genes has no position for {listed(names[unplaced])}. Add it, or drop them.")
+        raise ValueError(
+            f"genes has no position for {listed(np.asarray(names)[unplaced])}. Add it, or drop them."
+        )
     start, end = ends.astype(np.int64)
     return pd.DataFrame(
         {"gene": names, "chromosome": as_chromosomes(found["chromosome"]), "start": start, "end": end}

@@ -91,15 +91,18 @@ def cut_blocks(panel: Genotypes, progress: bool | None) -> np.ndarray:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
+def _read_table(path: PathLike) -> pd.DataFrame:
+    lines = text.first_lines(path)
+    known = {name for names in _BOUNDS.values() for name in names}
+    header = text.find_header(lines, lambda names: len(known & set(map(plain_name, names))), len(_BOUNDS))
+    header = header or text.Header(list(_BOUNDS), text.WHITESPACE, 0)
+    rows = pd.concat(text.read_rows(path, header, lines))
+    return rows.loc[:, list(range(len(header.names)))].set_axis(header.names, axis=1)
+
+
 def read_bounds(blocks: pd.DataFrame | PathLike) -> pd.DataFrame:
     """The argument `blocks`, with the columns `chromosome`, `start` and `end`."""
-    if not isinstance(blocks, pd.DataFrame):
-        lines = text.first_lines(blocks)
-        known = {name for names in _BOUNDS.values() for name in names}
-        header = text.find_header(lines, lambda names: len(known & set(map(plain_name, names))), len(_BOUNDS))
-        header = header or text.Header(list(_BOUNDS), text.WHITESPACE, 0)
-        rows = pd.concat(text.read_rows(blocks, header, lines))
-        blocks = rows[list(range(len(header.names)))].set_axis(header.names, axis=1)
+    blocks = blocks if isinstance(blocks, pd.DataFrame) else _read_table(blocks)
     columns = {}
     for role, names in _BOUNDS.items():
         found = [name for name in blocks.columns if plain_name(name) in names]
@@ -107,12 +110,12 @@ def read_bounds(blocks: pd.DataFrame | PathLike) -> pd.DataFrame:
             raise ValueError(
                 f"blocks must have one column {role!r}, but it has {', '.join(map(str, blocks.columns))}."
             )
-        cells = blocks[found[0]]
+        cells = blocks.loc[:, found[0]]
         columns[role] = (
             cells.to_numpy() if role == "chromosome" else text.as_numbers(cells, f"The {role} of blocks")
         )
     table = pd.DataFrame(columns)
-    if (unusable := ~(table["start"] < table["end"])).any():
+    if np.any(unusable := ~(table["start"] < table["end"])):
         raise ValueError(f"blocks must each end after they start, but row {unusable.argmax()} does not.")
     return table
 

@@ -109,9 +109,9 @@ def fit_gwas(
         frequency=screened.frequency, weight=model.coef * screened.per_allele, pip=model.pip, block=owners
     )
     return GwasFit(
-        weights=weights[agrees],
+        weights=weights.loc[agrees],
         steps=steps.table(),
-        dropped=steps.dropped(table[COLUMNS]),
+        dropped=steps.dropped(table.loc[:, COLUMNS]),
         n_swapped=int(screened.swapped[agrees].sum()),
         n_flipped=int(screened.flipped[agrees].sum()),
         model=model,

@@ -62,6 +62,8 @@ class GwasFit(results.Record):
         """The main facts, the steps, and the variants that add the most to the score."""
         weights = self.weights
         variances = weights["weight"] ** 2 * weights["frequency"] * (1 - weights["frequency"])
-        top = weights.loc[variances.nlargest(SHOWN).index, ["id", "effect_allele", "weight", "pip"]]
+        top = weights.loc[
+            pd.Series(variances).nlargest(SHOWN).index, ["id", "effect_allele", "weight", "pip"]
+        ]
         facts = self._facts() | {"n_swapped": self.n_swapped, "n_flipped": self.n_flipped}
         return text.summarise(self._kind, facts, top, [self.steps])

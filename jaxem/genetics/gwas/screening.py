@@ -97,7 +97,7 @@ def _are_single(columns: np.ndarray, z: np.ndarray, n: np.ndarray) -> np.ndarray
     """A variant's repeated rows count once if they agree, and otherwise not at all."""
     table = pd.DataFrame({"column": columns, "z": z, "n": n})
     is_first = ~table.duplicated().to_numpy()
-    distinct = table["column"][is_first]
+    distinct = table.loc[is_first, "column"]
     return is_first & ~np.isin(columns, distinct[distinct.duplicated()])
 
 

@@ -1,5 +1,7 @@
 """Genotypes that are not what they seem: codes for missing calls, and another scale than the fit's."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxem.base.messages import quoted
@@ -35,7 +37,7 @@ def examined(X: AnyMatrix) -> np.ndarray | None:
         X = X[0] if X.ndim == 3 else X
     elif not is_sparse(X) and not isinstance(X, StoredCalls):
         return None
-    part = X[spaced(X.shape[0], ROWS_EXAMINED), spaced(X.shape[1], COLUMNS_EXAMINED)]
+    part: Any = X[spaced(X.shape[0], ROWS_EXAMINED), spaced(X.shape[1], COLUMNS_EXAMINED)]
     return as_floats(part.toarray() if is_sparse(part) else part)
 
 

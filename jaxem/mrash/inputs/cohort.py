@@ -1,7 +1,7 @@
 """The X of a prediction: matched to the fit's columns, with means for what a new cohort lacks."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def _read(X: AnyMatrix, names: tuple[str, ...] | None, count: int, p: int, skip:
         match_columns(Table(np.zeros((1, X.shape[1])), X.columns), "X", names, p)
         return X
     if is_operator(X) or getattr(X, "ndim", 0) == 3:
-        table = Table(X) if is_operator(X) else as_array(X, "X", **options)
+        table = Table(cast(Any, X)) if is_operator(X) else as_array(X, "X", **options)
         if table.shape[-1] != p or table.shape[:-2] not in ((), (count,)):
             raise ValueError(
                 f"X has the shape {table.shape}, but the fit needs (m, {p}) or ({count}, m, {p})."
