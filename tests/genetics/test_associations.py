@@ -111,7 +111,7 @@ def test_other_columns_can_be_named(tmp_path):
         ("CHR POS A1 A2 BETA SE\n", "no rows"),
         ("", "is empty|no header"),
         (TEXT.encode("utf-16"), "not plain text"),
-        (gzip.compress(TEXT.encode()), "compressed"),
+        (gzip.compress(TEXT.encode(), mtime=0), "compressed"),
     ],
     ids=lambda value: str(value)[:30],
 )
