@@ -4,6 +4,7 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,6 +14,7 @@ import numpy as np
 from jaxem import em
 from jaxem.base.atomic import atomic_write
 from jaxem.base.types import PathLike
+from jaxem.frontend.failure import Failure
 from jaxem.frontend.results import Record
 
 FORMAT_VERSION = 1
@@ -28,7 +30,7 @@ def save(result: object, path: PathLike) -> None:
     The file appears whole or not at all: a failed or interrupted save leaves any earlier file as it was.
 
     Args:
-        result: What a jaxem function returned.
+        result: What a jaxem function returned, or a list or dict of such, as `list(mrash.fit_many(...))` is.
         path: Where to write. It is used as given; `.npz` is the usual ending.
 
     Raises:
@@ -44,10 +46,19 @@ def save(result: object, path: PathLike) -> None:
 
     from jaxem.frontend.codec import encode
 
-    if not isinstance(result, Record | em.Result | em.Replicates | pd.DataFrame):
-        swapped = isinstance(result, str | os.PathLike)
-        hint = " The result comes first: save(result, path)." if swapped else ""
-        raise TypeError(f"result must be a jaxem fit, bootstrap or table, got {type(result).__name__}.{hint}")
+    several = list(result.values()) if isinstance(result, dict) else result
+    for each in several if isinstance(several, list) else [result]:
+        if not isinstance(each, Record | em.Result | em.Replicates | pd.DataFrame | Failure):
+            hint = (
+                " The result comes first: save(result, path)."
+                if isinstance(result, str | os.PathLike)
+                else ""
+            )
+            hint = " Collect the fits first, with list(...)." if isinstance(result, Iterator) else hint
+            raise TypeError(
+                f"result must be a jaxem fit, bootstrap or table, or a list or dict of them; got {type(each).__name__}."
+                + hint
+            )
     arrays: dict[str, Any] = {}
     tree = encode(result, arrays, "result")
     header = {"version": FORMAT_VERSION, "written_by": _package_version(), "result": tree}

@@ -11,6 +11,7 @@ Every other node is an object with a `type`:
 | `record` | `kind`, `fields` | a result, such as `assam.Fit`, and a node for each field |
 | `run` | `kind`, `fields` | an `em.Result`, `em.Replicates` or `em.Starts` |
 | `named` | `kind`, `fields` | a named tuple or dataclass of yours inside a `run`, loaded as a named tuple |
+| `failure` | `position`, `kind`, `value` | a `mrash.Failure`, with its error's class and message |
 | `array`, `scalar` | `name` | the member of that name, as an array or a NumPy scalar |
 | `code` | `name` | that member, as a status code that prints its name |
 | `tuple`, `list` | `items` | a sequence of nodes |
@@ -42,6 +43,8 @@ import pandas as pd
 
 from jaxem import em
 from jaxem.base.status import NamedCode, Status
+from jaxem.errors import FitError
+from jaxem.frontend.failure import Failure
 from jaxem.frontend.results import KINDS, Record
 
 # Importing these registers every kind of record. The list is fixed, so a file cannot choose what is imported.
@@ -54,6 +57,7 @@ _MODULES_WITH_RECORDS = (
     "jaxem.genetics",
 )
 _RUNS = {"Result": em.Result, "Replicates": em.Replicates, "Starts": em.Starts}
+_ERRORS = {kind.__name__: kind for kind in (FitError, MemoryError, RuntimeError, TypeError, ValueError)}
 
 
 class UnknownContent(Exception):
@@ -98,6 +102,14 @@ def encode(value: Any, arrays: dict[str, np.ndarray], where: str, in_run: bool =
     if isinstance(value, Record) and KINDS.get(value._kind) is type(value):
         fields = {name: child(getattr(value, name), name) for name in _field_names(value)}
         return {"type": "record", "kind": value._kind, "fields": fields}
+    if isinstance(value, Failure):
+        message = "\n".join([str(value.error), *getattr(value.error, "__notes__", ())])
+        return {
+            "type": "failure",
+            "position": value.position,
+            "kind": type(value.error).__name__,
+            "value": message,
+        }
     if in_run and (hasattr(value, "_fields") or dataclasses.is_dataclass(value)):
         fields = {name: child(getattr(value, name), name) for name in _field_names(value)}
         kind = "run" if type(value) in _RUNS.values() else "named"
@@ -179,6 +191,10 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return np.fromiter(parts(), dtype=object).reshape(node["shape"])
         case "record":
             return _build(node["kind"], fields())
+        case "failure":
+            kind = _ERRORS.get(node["kind"])
+            error = kind(node["value"]) if kind else RuntimeError(f"{node['kind']}: {node['value']}")
+            return Failure(node["position"], error)
         case "tuple":
             return tuple(parts())
         case "list":

@@ -16,6 +16,7 @@ from jaxem.em.runtime.gathering import together
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.em.runtime.progress import Progress
 from jaxem.errors import DataWarning, Held, held_warnings, warn
+from jaxem.frontend.failure import Failure
 from jaxem.mrash.fitting import fit
 from jaxem.mrash.result import Fit
 from jaxem.mrash.settings import Settings, check_settings
@@ -26,26 +27,6 @@ GROUP_CELLS = 2**25
 _PER_PROBLEM = [
     name for name in keyword_names(fit) or () if name not in ("X", "y", "progress", "memory_budget")
 ]
-
-
-@dataclasses.dataclass(frozen=True)
-class Failure:
-    """What `fit_many` yields in place of a fit.
-
-    Attributes:
-        position: The problem's place in the stream, counting from 0.
-        error: What `fit` raised.
-        converged: False, so that one test picks the good fits.
-    """
-
-    position: int
-    error: Exception
-    converged: bool = False
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in ("position", "error"):
-            raise AttributeError(name)
-        raise AttributeError(f"Problem {self.position} has no {name}, since it failed: {self.error}")
 
 
 class _Ended(NamedTuple):

@@ -4,15 +4,18 @@ import os
 import pickle
 import sys
 import zipfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxem
 from jaxem.base.status import Status
 from jaxem.frontend.archive import load, save
 from jaxem.frontend.results import Record, record
+from tests.fixtures import examples
 from tests.frontend.records import assert_identical
 
 
@@ -211,3 +214,21 @@ def test_so_is_a_table_that_declares_more_rows(path, n_rows):
     rewrite(path, lambda header, arrays: header["result"]["index"].update(range=[0, n_rows, 1]))
     with pytest.raises(ValueError, match="damaged"):
         load(path)
+
+
+def test_a_list_of_fits_is_saved_with_its_failures():
+    fit = jaxem.load(Path(examples.__file__).with_name("v1") / "mrash.npz")
+    failures = [jaxem.mrash.Failure(1, ValueError("y is constant.")), jaxem.mrash.Failure(2, KeyError("y"))]
+    jaxem.save([fit, *failures], "fits.npz")
+    first, second, third = jaxem.load("fits.npz")
+    np.testing.assert_array_equal(first.coef, fit.coef)
+    assert (second.position, second.converged, repr(second.error)) == (
+        1,
+        False,
+        "ValueError('y is constant.')",
+    )
+    assert str(third.error) == "KeyError: 'y'"
+    jaxem.save({"gene": fit}, "fits.npz")
+    assert jaxem.load("fits.npz")["gene"].elbo == fit.elbo
+    with pytest.raises(TypeError, match="Collect the fits first"):
+        jaxem.save(iter([fit]), "fits.npz")

@@ -61,8 +61,8 @@ class Operator(eqx.Module):
         matvec: A linear JAX function from coefficients (p,) to X b, (n,).
         shape: (n, p).
         rmatvec: The function from r (n,) to Xᵀr. By default JAX derives it from `matvec`.
-        column_squares: Each column's sum of squares, (p,). Without it, or when rows are weighted, the columns
-            are measured with p products.
+        column_squares: Each column's sum of squares before centring, (p,). Without it, or when rows are weighted, the
+            columns are measured with p products.
         dtype: The precision of those measurements. `fit` sets it to that of the data.
     """
 
