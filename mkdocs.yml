@@ -52,7 +52,7 @@ nav:
       - random-intercepts.md
       - assam-selection.md
       - assam-inference.md
-      - spatial.md
+      - landscapes.md
       - checking.md
       - reef-study.md
   - Other models:

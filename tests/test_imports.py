@@ -27,7 +27,8 @@ LAYERS = [
 ]
 # Likewise within asSAM.
 ASSAM_LAYERS = [
-    {"terms", "quadratic"},
+    {"terms"},
+    {"quadratic"},
     {"survey"},
     {"checking"},
     {"species"},
@@ -36,7 +37,8 @@ ASSAM_LAYERS = [
     {"exact", "hierarchical"},
     {"stages"},
     {"fitting"},
-    {"resampling"},
+    {"resampling", "solutions"},
+    {"solving"},
     {"pure", "folds"},
     {"cross_validation"},
     {"comparison"},

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxem.assam.checking.scores import SCORES
 from jaxem.assam.cross_validation import CrossValidation, cross_validate
 from jaxem.assam.fitting import fit, select
+from jaxem.assam.folds import split_sites
 from jaxem.assam.species.fitting import stacked
 from jaxem.assam.survey.arguments import Y_READING, refuse_names
 from jaxem.base.keywords import check_keywords, forwards, keyword_names
@@ -17,7 +18,6 @@ from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.errors import FitError
 from jaxem.frontend.aligning import as_weights
 from jaxem.frontend.convert import as_frame
-from jaxem.frontend.folds import read_folds
 from jaxem.frontend.tables import as_matrix
 from jaxem.glm import get_family
 from jaxem.glm.family import Family
@@ -26,7 +26,7 @@ BASELINE = "intercept only"
 # The default models choose K up to this. Surveys rarely support more, and the user's own models may try any.
 MOST_ARCHETYPES = 8
 # What decides the responses that are scored, and so must be the same for every model.
-_COMMON = ("missing", "sample_weight", "trials", "folds", "key")
+_COMMON = ("missing", "sample_weight", "trials", "folds", "held_out", "key")
 # What the baseline keeps.
 _BASELINE = (*_COMMON, "offset", "progress", "memory_budget")
 
@@ -38,6 +38,7 @@ def compare(
     models: Mapping[str, Mapping[str, Any]] | None = None,
     *,
     folds: int | ColumnLike = 5,
+    held_out: ColumnLike | None = None,
     key: KeyLike = 0,
     **options: Any,
 ) -> pd.DataFrame:
@@ -54,6 +55,7 @@ def compare(
             `select` within each fold, and none means `stacked`. By default: the stacked model, and asSAM and
             hierarchical asSAM with K chosen from 1 to 8. The last is left out with `exact=True`.
         folds: As in `cross_validate`.
+        held_out: Likewise.
         key: For the folds and the starts.
         **options: Arguments such as `family` and `formula`, for every model that takes them and has not its own.
 
@@ -81,7 +83,10 @@ def compare(
     """
     responses = as_matrix(Y, "Y", **Y_READING)
     refuse_names(folds=folds if isinstance(folds, str) else None, sample_weight=options.get("sample_weight"))
-    codes, labels = read_folds(folds, as_weights(options.get("sample_weight"), responses), key, Y=responses)
+    codes, labels = split_sites(
+        folds, held_out, as_weights(options.get("sample_weight"), responses), key, responses
+    )
+    split = {"folds": labels[codes]} if held_out is None else {"held_out": codes >= 0}
     if models is None:
         counts = options.pop("n_archetypes", range(1, min(MOST_ARCHETYPES, responses.values.shape[1]) + 1))
         models = _default_models(counts, options)
@@ -106,7 +111,7 @@ def compare(
     found: dict[str, CrossValidation] = {}
     for name, (function, own) in calls.items():
         try:
-            found[name] = cross_validate(function, tables[name], Y, folds=labels[codes], **own)
+            found[name] = cross_validate(function, tables[name], Y, **split, **own)
         except (TypeError, ValueError, FitError) as error:
             error.add_note(f"This was the model {quoted(name)}.")
             raise
@@ -124,6 +129,8 @@ def _default_models(counts: Any, options: dict[str, Any]) -> dict[str, dict[str,
     models = {"stacked": {}, "asSAM": {"n_archetypes": counts}}
     if not options.get("exact"):
         models["hierarchical"] = {"n_archetypes": counts, "hierarchical": True}
+        if "traits" in options:
+            models["hierarchical"]["traits"] = options.pop("traits")
     return models
 
 

@@ -13,13 +13,12 @@ from jaxem.assam.checking.community import CommunityFit
 from jaxem.assam.checking.deviance import deviance_explained
 from jaxem.assam.checking.prediction import predict
 from jaxem.assam.checking.scores import SCORES, score_species
-from jaxem.assam.folds import fit_folds
+from jaxem.assam.folds import fit_folds, split_sites
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS, Y_READING, refuse_names
 from jaxem.base.keywords import check_keywords, keyword_names
 from jaxem.base.options import check_choice
 from jaxem.base.types import ColumnLike, TableLike
 from jaxem.frontend.aligning import as_weights
-from jaxem.frontend.folds import read_folds
 from jaxem.frontend.results import Record, record
 from jaxem.frontend.tables import as_matrix
 
@@ -29,7 +28,7 @@ class CrossValidation(Record):
     """Held-out predictions and their scores. Higher scores are better.
 
     Attributes:
-        predictions: Each site's mean responses, from the fit that did not see it, (N, J).
+        predictions: Each site's mean responses, from the fit that did not see it, (N, J). NaN if it was never held out.
         scores: One row a species: the `log_score`, `auc`, `tjur_r2` and `deviance_explained` of all its held-out
             predictions.
         folds: One row a fold: its label, `n_sites`, mean `log_score`, and the fit's `converged` and
@@ -96,6 +95,7 @@ def cross_validate(
     Y: TableLike,
     *,
     folds: int | ColumnLike = 5,
+    held_out: ColumnLike | None = None,
     **options: Any,
 ) -> CrossValidation:
     """Hold out each fold of sites in turn, and score the predictions for it.
@@ -113,6 +113,8 @@ def cross_validate(
         Y: Their responses.
         folds: How many random folds, drawn with `key`; or each site's fold, as labels of any kind, such as
             those from `spatial_blocks`.
+        held_out: In place of `folds`, True at the sites of one fold, such as `year > 2020` to score a forecast. Only
+            those are predicted and scored.
         **options: Passed to `fit`. Those that describe sites are given for all sites.
 
     Returns:
@@ -123,8 +125,8 @@ def cross_validate(
         >>> mites = datasets.mites()
         >>> X, Y = mites.environment[["SubsDens", "WatrCont"]], mites.counts
         >>> folds = assam.spatial_blocks(mites.environment[["x", "y"]], n_folds=5)
-        >>> held_out = assam.cross_validate(assam.stacked, X, Y, folds=folds, family="negative_binomial")
-        >>> held_out.scores.head(3).round(2)
+        >>> checked = assam.cross_validate(assam.stacked, X, Y, folds=folds, family="negative_binomial")
+        >>> checked.scores.head(3).round(2)
           species  log_score   auc  tjur_r2  deviance_explained
         0  Brachy      -3.17  0.63     0.03                0.09
         1    PHTH      -1.40  0.84     0.32                0.18
@@ -139,20 +141,22 @@ def cross_validate(
             f"fit must be a function such as assam.fit or assam.stacked, not a {type(fit).__name__}."
         )
     known = keyword_names(fit)
-    check_keywords("cross_validate", options, known and [*known, "folds", "key"])
+    check_keywords("cross_validate", options, known and [*known, "folds", "held_out", "key"])
     refuse_names(folds=folds if isinstance(folds, str) else None, sample_weight=options.get("sample_weight"))
     responses = as_matrix(Y, "Y", **Y_READING)
     weights = as_weights(options.pop("sample_weight", None), responses)
     # A model without random starts takes no key, which then only draws the folds.
     only_folds = known is not None and "key" not in known
-    if only_folds and "key" in options and np.ndim(folds):  # type: ignore[arg-type]
+    if only_folds and "key" in options and (np.ndim(folds) or held_out is not None):  # type: ignore[arg-type]
         raise ValueError(
             "key has nothing to draw: the folds are given, and this fit has no random start. Leave it out."
         )
     key = options.pop("key", 0) if only_folds else options.get("key", 0)
-    codes, labels = read_folds(folds, weights, key, Y=responses)
+    codes, labels = split_sites(folds, held_out, weights, key, responses)
     sites = {name: options.get(name) for name in SITE_ARGUMENTS}
     values = responses.values.astype(np.float64, copy=False)
+    if held_out is not None:
+        values = np.where(codes[:, None] >= 0, values, np.nan)
 
     predictions = []
     log_density = []
@@ -180,23 +184,28 @@ def cross_validate(
         log_score = np.average(log_density[-1][used], weights=counted[used]) if used.any() else np.nan
         rows.append((label, int(held.sum()), log_score, seconds, fitted.converged))
 
-    order = np.argsort(np.argsort(codes, kind="stable"))
-    chance = None if presence[0] is None else np.concatenate(presence)[order]
-    density = np.concatenate(log_density)[order]
+    def by_site(parts: list[Any]) -> np.ndarray:
+        whole = np.full(values.shape, np.nan, parts[0].dtype)
+        for code, part in enumerate(parts):
+            whole[codes == code] = part
+        return whole
+
+    chance = None if presence[0] is None else by_site(presence)
+    density = by_site(log_density)
     given = np.stack(dispersions, axis=1)[:, codes], everywhere.offset, design.trials_at(everywhere)
     explained = deviance_explained(design.distribution, values, density, weights, *given)
     scores, defined = score_species(values, density, chance, explained, weights, responses.columns)
-    means = np.concatenate(predictions)[order]
+    means = by_site(predictions)
     if design.distribution.link == "log":
-        whole = dataclasses.replace(design, _largest=np.nan_to_num(values).max(axis=0))
-        whole._warn_if_wild(means, new_sd=np.concatenate(new_sds)[order])
+        whole = dataclasses.replace(design, _largest=np.nan_to_num(responses.values).max(axis=0))
+        whole._warn_if_wild(means[codes >= 0], new_sd=by_site(new_sds)[codes >= 0])
     table = pd.DataFrame(rows, columns=["fold", "n_sites", "log_score", "seconds", "converged"])
     return CrossValidation(
         predictions=means,
         scores=scores,
         folds=table,
         _defined=defined,
-        _site_errors=_site_errors(density, np.isnan(values), weights),
+        _site_errors=_site_errors(density, np.isnan(values), weights * (codes >= 0)),
         _site_labels=everywhere.table.rows if responses.rows is None else responses.rows,
     )
 

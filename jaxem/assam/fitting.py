@@ -24,6 +24,8 @@ def fit(
     species_effects: TableLike | str | None = None,
     coordinates: TableLike | None = None,
     n_basis: int | None = None,
+    time: Numbers | None = None,
+    traits: TableLike | None = None,
     missing: str = "raise",
     sample_weight: ColumnLike | None = None,
     bounds: BoundsLike | None = None,
@@ -59,15 +61,22 @@ def fit(
         Y: The responses, (N, J), a column for each species.
         n_archetypes: K, at most J.
         family: `"bernoulli"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gaussian"`, `"gamma"`,
-            `"beta"`, `"ordered_beta"` or `"tweedie"`.
-        formula: The archetypes' terms, such as `"bs(depth, df=4) + substrate"`. A term `(1 | site)`
-            gives each species random intercepts.
+            `"beta"`, `"ordered_beta"`, `"tweedie"`, `"ordinal"`, `"zero_inflated_poisson"` or
+            `"zero_inflated_negative_binomial"`.
+        formula: The archetypes' terms, such as `"s(depth) + substrate"`. A term `(1 | site)` gives each species
+            random intercepts. `s(x)` is a penalised spline, and `s(x1, x2, ...)` a kernel. Their options are `k`,
+            the size of the basis; `period`, for a cycle; `by`, a covariate whose slope the smooth varies; and
+            `scale=False`, for covariates in the same units, such as coordinates.
         offset: Added to the linear predictor: (N,) or (N, J).
         trials: For the binomial family: a number, (N,) or (N, J).
         species_effects: Covariates whose coefficients belong to each species, such as survey or effort:
             names of columns of `X`, a formula on `X`, or a table (N, e).
         coordinates: The sites' positions. They give each species a spatial field.
         n_basis: The number of basis functions in a field.
+        time: Each site's time, such as its year. It gives each species an autoregression and, with `coordinates`,
+            a field that changes through time.
+        traits: For a hierarchical fit, a row for each species, named by the index or a column `species`. They
+            shift the prior of its intercept and slopes.
         missing: `"skip"` reads NaN in `Y` as a site where that species was not surveyed.
         sample_weight: How many times each site counts.
         bounds: Limits on the archetypes' coefficients: `(lower, upper)`, each None, a number or one for each
@@ -130,6 +139,8 @@ def select(
     species_effects: TableLike | str | None = None,
     coordinates: TableLike | None = None,
     n_basis: int | None = None,
+    time: Numbers | None = None,
+    traits: TableLike | None = None,
     missing: str = "raise",
     sample_weight: ColumnLike | None = None,
     bounds: BoundsLike | None = None,

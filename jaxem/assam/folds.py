@@ -11,23 +11,27 @@ from jaxem.assam import fitting
 from jaxem.assam.checking.community import CommunityFit
 from jaxem.assam.species.fitting import fit_stacked, stacked
 from jaxem.assam.stages import fit_surveys
+from jaxem.assam.survey.arguments import refuse_names
 from jaxem.assam.survey.covariates import column_labels
 from jaxem.assam.survey.design import NewSites
 from jaxem.assam.survey.reading import Survey, Tables, build_survey, read_tables, split_arguments
 from jaxem.base.keywords import guarded
 from jaxem.base.messages import listed, quoted
-from jaxem.base.types import TableLike
+from jaxem.base.types import ColumnLike, KeyLike, TableLike
 from jaxem.em.runtime.memory import budget_bytes
 from jaxem.errors import DataWarning, FitError, warn
-from jaxem.frontend.aligning import select_columns
+from jaxem.frontend.aligning import check_rows, select_columns
 from jaxem.frontend.convert import as_frame
-from jaxem.frontend.tables import as_labels
+from jaxem.frontend.folds import read_folds
+from jaxem.frontend.tables import Table, as_labels, as_vector
 from jaxem.glm.special import Either
 
 # Each fold holds a copy of the survey. Leaving one site out at a time must not hold them all.
 MOST_AT_ONCE = 20
 # Copies of the responses that a fold may hold while it is fitted, weights included.
 COPIES = 8
+# The default number of folds.
+N_FOLDS = 5
 
 
 class Fold(NamedTuple):
@@ -38,6 +42,24 @@ class Fold(NamedTuple):
     fit: CommunityFit
     seconds: float
     adjust: Callable[[NewSites], NewSites]  # takes all sites to what this fit can predict
+
+
+def split_sites(
+    folds: int | ColumnLike, held_out: ColumnLike | None, weights: np.ndarray, key: KeyLike, responses: Table
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's fold from 0, or −1 if it is never held out, and the folds' labels."""
+    if held_out is None:
+        return read_folds(folds, weights, key, Y=responses)
+    refuse_names(held_out=held_out)
+    if np.ndim(folds) or folds != N_FOLDS:  # type: ignore[arg-type]
+        raise ValueError("held_out names the only fold, so leave folds out.")
+    table = as_vector(held_out, "held_out")
+    check_rows(Y=responses, held_out=table)
+    if not np.isin(table.values, (0, 1)).all() or len(np.unique(table.values[weights > 0])) < 2:
+        raise ValueError(
+            "held_out must be True at some sites that count and False at the others, as year > 2020 is."
+        )
+    return table.values.astype(int) - 1, np.array(["held out"])
 
 
 def fit_folds(

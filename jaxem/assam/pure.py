@@ -1,87 +1,29 @@
 """A whole asSAM fit, and its bootstrap, as pure functions for use inside `jit`, `vmap` and studies."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxem.assam.fitting import MAX_ITER, TOL
-from jaxem.assam.hierarchical import pure as hierarchy
-from jaxem.assam.hierarchical.prior import Prior, condition_all
-from jaxem.assam.hierarchical.starts import is_unfit
-from jaxem.assam.quadratic import steps
-from jaxem.assam.quadratic.approximation import approximate
-from jaxem.assam.quadratic.model import Model
 from jaxem.assam.quadratic.starts import check_enough_species
-from jaxem.assam.resampling import traced
-from jaxem.assam.resampling.traced import SiteDraws
-from jaxem.assam.result import EMPTY
 from jaxem.assam.search.arguments import N_STARTS
-from jaxem.assam.search.lanes import ROUNDINGS
-from jaxem.assam.terms.posterior import posterior_means
+from jaxem.assam.solutions import HierarchicalSolution, Solution
+from jaxem.assam.solving import Draws, Request, solve_hierarchical, solve_plain
+from jaxem.assam.survey.reading import read_columns
+from jaxem.assam.terms.structure import Structure
+from jaxem.base import scaling
 from jaxem.base.keywords import forwards
-from jaxem.base.numerics import as_key, full_precision
+from jaxem.base.numerics import as_key, is_traced
 from jaxem.base.options import check_choice, check_count, check_flag, check_runs
-from jaxem.base.status import Status, is_sound
-from jaxem.base.types import KeyLike
-from jaxem.em.multistart import run_restarts
-from jaxem.em.resampling import Replicates, resample
-from jaxem.em.result import Result
-from jaxem.em.runtime.compiling import jitted
+from jaxem.base.types import KeyLike, Numbers, TableLike
+from jaxem.em.resampling import Replicates
 from jaxem.em.runtime.options import RunOptions
-from jaxem.em.tangents import without_derivative
 from jaxem.glm import Family, get_family
-from jaxem.glm.sites import Sites, standardise
-from jaxem.glm.species import fit_species, set_up
-
-
-class Solution(NamedTuple):
-    """The fields of `Fit` of the same names, as JAX arrays. The species' own parameters need `fit`.
-
-    Archetypes are ordered by their total membership, which may differ from `fit`'s order.
-    """
-
-    coef: Float[Array, "K d"]
-    mixing: Float[Array, " K"]
-    posterior: Float[Array, "J K"]
-    loglik: Float[Array, ""]
-    n_iter: Int[Array, ""]
-    status: Int[Array, ""]
-
-    @property
-    def labels(self) -> Int[Array, " J"]:
-        """Each species' most likely archetype."""
-        return self.posterior.argmax(axis=-1)
-
-    @property
-    def converged(self) -> Array:
-        """Whether the best start, and every species' own fit, met its tolerance."""
-        return self.status == int(Status.CONVERGED)
-
-
-class HierarchicalSolution(NamedTuple):
-    """What `solve` returns with `hierarchical=True`: the fields of `Solution`, and two more of `HierarchicalFit`."""
-
-    coef: Float[Array, "K d"]
-    mixing: Float[Array, " K"]
-    posterior: Float[Array, "J K"]
-    loglik: Float[Array, ""]
-    n_iter: Int[Array, ""]
-    status: Int[Array, ""]
-    spread: Float[Array, " d"]
-    species_coef: Float[Array, "J d"]
-
-    @property
-    def labels(self) -> Int[Array, " J"]:
-        """Each species' most likely archetype."""
-        return self.posterior.argmax(axis=-1)
-
-    @property
-    def converged(self) -> Array:
-        """Whether the best start met its tolerance."""
-        return self.status == int(Status.CONVERGED)
+from jaxem.glm.ordinal import with_classes
+from jaxem.glm.sites import standardise
 
 
 def solve(
@@ -90,9 +32,14 @@ def solve(
     n_archetypes: int,
     *,
     family: str | Family = "bernoulli",
+    formula: str | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     species_effects: ArrayLike | None = None,
+    coordinates: TableLike | None = None,
+    n_basis: int | None = None,
+    time: Numbers | None = None,
+    traits: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     hierarchical: bool = False,
     n_starts: int = N_STARTS,
@@ -111,8 +58,12 @@ def solve(
     status is `non_finite` if they hold a NaN, other than in Y at a site of weight 0, and `max_iter` if a species' own
     fit did not converge. With `hierarchical=True` it is `degenerate` for a constant species that `fit` would refuse.
 
+    Bases are built before the fit, so `coordinates`, `time`, and the data frame `X` of a `formula`, cannot be traced.
+    `traits` is a matrix with a row for each column of Y.
+
     `jax.grad` and `jax.jvp` give the derivatives of the optimum in the data. They are NaN if a species' own fit, or a
-    hierarchical solution, has not converged.
+    hierarchical solution, has not converged. They hold the variances of the archetypes' curves and of traits' effects
+    fixed. A fit with smooths, fields or an autoregression has them only with `hierarchical=True`.
 
     Examples:
         >>> from jaxem import assam, study
@@ -166,7 +117,7 @@ def solve_bootstrap(
             raise ValueError('method="fast" has no use for groups. Leave it out, or pass method="sites".')
         groups = _read_groups(groups, np.shape(X)[:1])
     return _analyse(
-        X, Y, n_archetypes, **options, draws=_Draws(check_runs("n_boot", n_boot), is_by_sites, groups)
+        X, Y, n_archetypes, **options, draws=Draws(check_runs("n_boot", n_boot), is_by_sites, groups)
     )
 
 
@@ -182,45 +133,20 @@ def _read_groups(groups: ArrayLike, shape: tuple[int, ...]) -> Int[Array, " N"]:
     return jnp.asarray(labels)
 
 
-class _Draws(NamedTuple):
-    """What a bootstrap is asked for."""
-
-    n_boot: int
-    is_by_sites: bool
-    groups: Int[Array, " N"] | None
-
-
-class _Request(NamedTuple):
-    """What both kinds of fit are asked for."""
-
-    n_archetypes: int
-    n_starts: int
-    draws: _Draws | None
-    key: PRNGKeyArray
-    tol: Float[Array, ""]
-    max_iter: int
-    memory_budget: float | str | None
-
-    @property
-    def replicates_key(self) -> PRNGKeyArray:
-        """The starts have taken the keys below `n_starts`."""
-        return jax.random.fold_in(self.key, self.n_starts)
-
-    def site_draws(self, sites: Sites) -> SiteDraws:
-        """The draws of a bootstrap by sites."""
-        assert self.draws is not None
-        return SiteDraws.of(sites, self.draws.groups, self.replicates_key)
-
-
 def _analyse(
-    X: ArrayLike,
+    X: Any,
     Y: ArrayLike,
     n_archetypes: int,
     *,
     family: str | Family,
+    formula: str | None,
     offset: ArrayLike | None,
     trials: ArrayLike | None,
     species_effects: ArrayLike | None,
+    coordinates: TableLike | None,
+    n_basis: int | None,
+    time: Numbers | None,
+    traits: ArrayLike | None,
     sample_weight: ArrayLike | None,
     hierarchical: bool,
     n_starts: int,
@@ -228,11 +154,11 @@ def _analyse(
     tol: ArrayLike,
     max_iter: int,
     memory_budget: float | str | None,
-    draws: _Draws | None,
+    draws: Draws | None,
 ) -> tuple[Any, Any]:
-    family = get_family(family)
+    family = with_classes(get_family(family), Y)
     RunOptions(tol, max_iter)  # refuses bad ones while they are still numbers
-    request = _Request(
+    request = Request(
         check_count("n_archetypes", n_archetypes),
         check_runs("n_starts", n_starts),
         draws,
@@ -241,115 +167,48 @@ def _analyse(
         max_iter,
         memory_budget,
     )
-    sites, scaling = standardise(
-        X, Y, family, offset=offset, trials=trials, effects=species_effects, weights=sample_weight
-    )
-    check_enough_species(request.n_archetypes, sites.n_species)
-    scale = jnp.asarray(scaling["x_scale"], sites.X.dtype)
-    if not check_flag("hierarchical", hierarchical):
-        return _solve_plain(family, sites, scale, request)
-    taken = scaling["y_center"] - scaling["offset_center"]
-    return _solve_hierarchical(family, sites, scale, jnp.asarray(taken - taken.mean(), scale.dtype), request)
-
-
-@jitted
-@full_precision
-def _solve_plain(
-    family: Family, sites: Sites, scale: Array, request: _Request
-) -> tuple[Solution, Replicates | None]:
-    model = Model(request.n_archetypes, solver="blocks")
-    fits = fit_species(family, sites)
-    q = sites.n_own(family)
-    # As in `fit`, lanes leave out the species' own estimates and maxima, which would cost float32 its digits.
-    data = approximate(fits.theta.at[:, :q].set(0), fits.information, jnp.zeros_like(fits.maxima), q)
-    noise = ROUNDINGS * jnp.finfo(data.target.dtype).eps * jnp.linalg.norm(without_derivative(data.target))
-    tol = jnp.where(request.tol > 0, jnp.maximum(request.tol, noise.astype(request.tol.dtype)), 0)
-    options = RunOptions(tol, request.max_iter, True, None, request.memory_budget)
-    best = run_restarts(model, data, request.n_starts, request.key, None, options)
-    order = jnp.argsort(-steps.e_step(data, best.params)[0].sum(axis=1), stable=True)
-    params = best.params._replace(coef=best.params.coef[order], mixing=best.params.mixing[order])
-
-    def estimates(params: steps.Params) -> dict[str, Array]:
-        """In the user's units, with the memberships of the observed species."""
-        posterior = steps.e_step(data, params)[0].T
-        return {"coef": params.coef / scale[None], "mixing": params.mixing, "posterior": posterior}
-
-    status = jnp.where(is_sound(best.status) & ~fits.converged.all(), int(Status.MAX_ITER), best.status)
-    loglik = best.objective + fits.maxima.sum()
-    fit = Solution(**estimates(params), loglik=loglik, n_iter=best.n_iter, status=_if_finite(sites, status))
-    if request.draws is None:
-        return fit, None
-    if request.draws.is_by_sites:
-        draws = request.site_draws(sites)
-        ends = traced.resample_plain(
-            model, family, sites, params, fit.posterior, draws, request.draws.n_boot, options
+    for name, value in {
+        "X": None if formula is None else X,
+        "coordinates": coordinates,
+        "time": time,
+    }.items():
+        if is_traced(value):
+            raise TypeError(
+                f"{name} is traced, but a basis is built from its values. Make it outside jit or vmap."
+            )
+    X, curves, terms = read_columns(X, formula, coordinates, n_basis, time)
+    if draws is not None and draws.is_by_sites and terms is not None and terms.groups is not None:
+        raise ValueError(
+            'method="sites" must repeat the levels of random intercepts. Use assam.bootstrap for that.'
         )
-        coef, mixing, posterior = ends.params
-        found = {"coef": coef / scale[None, None], "mixing": mixing, "posterior": posterior}
-        return fit, _replicates(fit, found, ends)
-    boot = resample(model, data, params, request.draws.n_boot, request.replicates_key, "parametric", options)
-    boot = boot._replace(objective=boot.objective + fits.maxima.sum())
-    return fit, _replicates(fit, jax.vmap(estimates)(boot.params), boot)
-
-
-@jitted
-@full_precision
-def _solve_hierarchical(
-    family: Family, sites: Sites, scale: Array, taken: Array, request: _Request
-) -> tuple[HierarchicalSolution, Replicates | None]:
-    options = RunOptions(request.tol, request.max_iter, False, None, request.memory_budget)
-    solved = hierarchy.solve(
-        family, sites, taken, request.n_archetypes, request.n_starts, request.key, options
+    given: dict[str, Any] = {
+        "offset": offset,
+        "trials": trials,
+        "effects": species_effects,
+        "weights": sample_weight,
+    }
+    sites, taken = standardise(X, Y, family, **given, n_unscaled=Structure(curves).n_curves)
+    structure = Structure(curves, terms, _read_traits(traits, sites.n_species, hierarchical))
+    structure = jax.tree.map(lambda leaf: jnp.asarray(leaf, sites.X.dtype), structure)
+    check_enough_species(request.n_archetypes, sites.n_species)
+    scale = jnp.asarray(taken["x_scale"], sites.X.dtype)
+    if not check_flag("hierarchical", hierarchical):
+        return solve_plain(family, sites, structure, scale, request)
+    shift = taken["y_center"] - taken["offset_center"]
+    return solve_hierarchical(
+        family, sites, structure, scale, jnp.asarray(shift - shift.mean(), scale.dtype), request
     )
 
-    def in_user_units(theta: Array) -> Array:
-        slopes = theta[..., sites.n_own(family) :]
-        return slopes * jnp.broadcast_to(solved.unit / scale, slopes.shape)
 
-    def estimates(prior: Prior, membership: Array) -> dict[str, Array]:
-        return {
-            "coef": in_user_units(prior.mean),
-            "mixing": jax.nn.softmax(prior.log_weight),
-            "posterior": membership,
-            "spread": in_user_units(jnp.sqrt(prior.variance)),
-        }
-
-    posterior, membership, loglik = condition_all(solved.quadratic, solved.prior, solved.data.shift, None)
-    informative = set_up(family, sites).informative
-    is_degenerate = is_unfit(family, sites, informative).any() | ~informative.any()
-    fit = HierarchicalSolution(
-        **estimates(solved.prior, membership),
-        loglik=loglik,
-        n_iter=solved.n_iter,
-        status=_if_finite(sites, jnp.where(is_degenerate, int(Status.DEGENERATE), solved.status)),
-        species_coef=in_user_units(jnp.einsum("jk,jkp->jp", membership, posterior_means(posterior))),
-    )
-    if request.draws is None:
-        return fit, None
-    if request.draws.is_by_sites:
-        draws = request.site_draws(sites)
-        ends = traced.resample_hierarchical(family, solved, membership, draws, request.draws.n_boot, options)
-        return fit, _replicates(fit, jax.vmap(estimates)(*ends.params), ends)
-    boot, observed = hierarchy.resample(solved, request.draws.n_boot, request.replicates_key, options)
-
-    def observe(prior: Prior) -> dict[str, Array]:
-        return estimates(prior, condition_all(observed, prior, solved.data.shift, None).membership)
-
-    return fit, _replicates(fit, jax.vmap(observe)(boot.params), boot)
-
-
-def _if_finite(sites: Sites, status: Int[Array, ""]) -> Int[Array, ""]:
-    """The status, unless the data are not all finite."""
-    is_finite = jnp.stack([jnp.isfinite(array).all() for array in jax.tree.leaves(sites)]).all()
-    return jnp.where(is_finite, status, int(Status.NON_FINITE))
-
-
-def _replicates(
-    fit: Solution | HierarchicalSolution, estimates: dict[str, Array], ends: Result | Replicates
-) -> Replicates:
-    """The replicates, which fail if the fit did, or if they leave empty an archetype that it uses."""
-    least = EMPTY / len(fit.posterior)
-    emptied = (estimates["mixing"] < least) & (fit.mixing >= least)[None]
-    status = jnp.where(is_sound(ends.status) & emptied.any(axis=1), int(Status.DEGENERATE), ends.status)
-    status = jnp.where(is_sound(fit.status), status, fit.status)
-    return Replicates(estimates, ends.objective, ends.n_iter, status)  # type: ignore[arg-type]
+def _read_traits(traits: ArrayLike | None, n_species: int, hierarchical: bool) -> Array | np.ndarray | None:
+    if traits is None:
+        return None
+    if not hierarchical:
+        raise ValueError("traits needs hierarchical=True: they shift a species' own slopes.")
+    xp: Any = jnp if is_traced(traits) else np
+    values = xp.asarray(traits, float)
+    if values.ndim != 2 or len(values) != n_species:
+        raise ValueError(
+            f"traits must have a row for each of the {n_species} species, but its shape is {values.shape}."
+        )
+    return scaling.standardise(values, xp.ones(n_species))[0]

@@ -57,8 +57,9 @@ class Fit(CommunityFit):
         mixing: The archetypes' weights, (K,).
         posterior: The probability that each species belongs to each archetype, (J, K).
         loglik: The log-likelihood, without any penalty. It includes the species' own maxima, so it compares
-            with that of exact SAM.
-        df: The species' own parameters, the coefficients that are not 0, and K − 1 weights.
+            with that of exact SAM. The coefficients of smooths are integrated out.
+        df: The species' own parameters, the coefficients that are not 0, and K − 1 weights. A smooth counts its
+            line and its variance.
         bic: −2 loglik + df log J.
         species: The stacked model, each species fitted alone, on which the approximation rests.
         bounds: The lower and upper limits of each covariate's coefficients, or None.
@@ -70,6 +71,7 @@ class Fit(CommunityFit):
         selection: From `select`, a row for each K tried: `n_archetypes`, `loglik`, `df`, `bic`, `bic_sites`,
             `aic`, `n_empty` and `status`.
         approximation: With `exact=True`, how far off the approximation was.
+        smooth_sd: For each of `smooth_names`, the sd of the archetypes' curves on the link scale, lines apart.
     """
 
     coef: np.ndarray
@@ -87,6 +89,7 @@ class Fit(CommunityFit):
     curvature: np.ndarray | None = None  # the information on each standardised, unpenalised coefficient
     selection: pd.DataFrame | None = None
     approximation: Approximation | None = None
+    smooth_sd: np.ndarray | None = added()
     _refitted: np.ndarray | None = None  # `own` on the true likelihood; None if `own` is what predicts
     _dispersion_limits: np.ndarray | None = None  # each species' least and greatest, (J, 2, q)
     _correlation: tuple[np.ndarray, np.ndarray] | None = added()  # the fields of a `Correlation`
@@ -159,14 +162,22 @@ class Fit(CommunityFit):
         if self.species_effects.size:
             names = self.effect_names or range(self.species_effects.shape[1])
             columns |= {f"effect_{n}": v for n, v in zip(names, self.species_effects.T, strict=True)}
-        for name in ("dispersion", "power", "field_sd", "field_range"):
+        for name in (
+            "dispersion",
+            "power",
+            "zero_inflation",
+            "field_sd",
+            "field_range",
+            "time_sd",
+            "time_correlation",
+        ):
             if getattr(self, name) is not None:
                 columns[name] = getattr(self, name)
         if (sd := self.group_sd) is not None:
             columns |= {
                 f"sd_{name}": values for name, values in zip(self.group_names or (), sd.T, strict=True)
             }
-        if (cuts := self.cutpoints) is not None:
+        if (cuts := self.cutpoints) is not None and not self.design.n_cutpoints:
             columns |= {"lower_cutpoint": cuts[:, 0], "upper_cutpoint": cuts[:, 1]}
         return pd.DataFrame(columns)
 
@@ -174,7 +185,7 @@ class Fit(CommunityFit):
         """The main facts, each archetype's weight and coefficients, and its most certain species."""
         wide = pd.DataFrame(
             self.coef, columns=[f"x{c}" if isinstance(c, int) else c for c in self._covariates()]
-        )
+        ).iloc[:, : self.design.n_lines]
         wide.insert(0, "mixing", self.mixing, allow_duplicates=True)
         wide.insert(0, "archetype", np.arange(self.n_archetypes), allow_duplicates=True)
         lines = [
@@ -191,6 +202,12 @@ class Fit(CommunityFit):
             ]
             count = f"archetype {k}: {len(members)} species"
             lines.append(f"{count}: {listed(members)}" if members else count)
+        if self.smooth_sd is not None:
+            pairs = zip(self.smooth_names or (), self.smooth_sd, strict=True)
+            lines += [
+                "",
+                "sd of the archetypes' curves: " + ", ".join(f"{name} {sd:.3g}" for name, sd in pairs),
+            ]
         if self.approximation is not None:
             lines += ["", repr(self.approximation)]
         return Summary("\n".join(lines))

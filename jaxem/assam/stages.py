@@ -49,6 +49,8 @@ def fit_surveys(surveys: Sequence[Survey], **arguments: Any) -> Sequence[Fit]:
 
 
 def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Optimum]], choices: Choices) -> Fit:
+    design = quadratics.species.design  # which now holds any cutpoints
+    survey = survey._replace(family=design.distribution, design=design)
     rows = [_describe(quadratics, *pair) for pair in zip(choices.counts, found, strict=True)]
     optima = found[np.nanargmin([row.get(choices.criterion, np.nan) for row in rows])]
     path = None
@@ -58,6 +60,8 @@ def _finish(survey: Survey, quadratics: Quadratics, found: list[list[Optimum]], 
     best = optima[0]
     refitted = _refit(survey, quadratics, optima[0])
     extras: dict[str, Any] = {"bounds": choices.bounds, "_dispersion_limits": refitted.limits}
+    if (variance := quadratics.data.curve_variance) is not None:
+        extras["smooth_sd"] = np.sqrt(variance)
     if choices.exact:
         best, extras["approximation"] = _make_exact(survey, quadratics, optima, refitted, path is not None)
     else:

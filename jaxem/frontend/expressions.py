@@ -16,6 +16,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from jaxem.errors import DataWarning, warn
+from jaxem.frontend.smooths import smooth
 
 _UNARY = (
     "abs arccos arcsin arcsinh arctan ceil cos cosh deg2rad exp exp2 expm1 floor log log10 log1p log2 "
@@ -87,10 +88,21 @@ def variables(source: str) -> list[str]:
     return list(dict.fromkeys(_variables(_parse(source))))
 
 
+def is_smooth(source: str) -> bool:
+    """Whether an expression is a call of `s`."""
+    return _is_smooth(_parse(source))
+
+
+def _is_smooth(node: ast.expr) -> bool:
+    return isinstance(node, ast.Call) and _name(node.func) == "s"
+
+
 def _variables(node: ast.expr) -> Iterator[str]:
     if (column := _column(node)) is not None:
         yield column
     for child in _operands(node):
+        if _is_smooth(child):
+            raise ValueError(f"{ast.unparse(node)} is not allowed: a smooth must be a term of its own.")
         yield from _variables(child)
 
 
@@ -143,7 +155,7 @@ def _operands(node: ast.expr) -> list[ast.expr]:
             if all(keyword.arg and not keyword.arg.startswith("_") for keyword in keywords):
                 if name == "C":
                     return [*operands[:1], *map(_contrast, operands[1:])]
-                if name in _STATEFUL or name in _CONTRASTS:
+                if name in _STATEFUL or name in _CONTRASTS or name == "s":
                     return operands
     raise ValueError(
         f"{ast.unparse(node)} is not allowed in a formula. Compute it as a column of the data, or use "
@@ -186,6 +198,9 @@ def _evaluate(node: ast.expr, columns: dict[str, np.ndarray], states: Iterator[d
     }
     if name in _ROW_WISE:
         return _ROW_WISE[name][0](*(args if name in ("I", "where") else map(_numbers, args)))
+    if name == "s":
+        options |= {"by": _numbers(options["by"])} if "by" in options else {}
+        return smooth(list(map(_numbers, args)), options, next(states))
     if name not in _STATEFUL:
         return (Categories if name == "C" else _CONTRASTS[name])(*args, **options)
     _check_size(name, args, options)

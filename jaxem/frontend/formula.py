@@ -69,6 +69,22 @@ class Formula(Record):
     def _headline(self) -> dict[str, Any]:
         return {"text": self.text, "n_columns": len(self.columns)}
 
+    @property
+    def smooths(self) -> dict[str, np.ndarray]:
+        """Each smooth's penalised columns. They come after all the others."""
+        return _penalised_columns(self.factors, self.columns)
+
+    @property
+    def varying_slopes(self) -> list[str]:
+        """The smooths that have a `by`."""
+        states = [state for state in self.states if "projection" in state]
+        return [label for label, state in zip(self.smooths, states, strict=True) if "by_center" in state]
+
+    def per_unit(self) -> "Formula":
+        """The formula whose smooths with `by` give the columns of a slope, and not of its product with `by`."""
+        states = tuple(state | {"per_unit": True} if "by_center" in state else state for state in self.states)
+        return dataclasses.replace(self, states=states)
+
     def apply(self, frame: TableLike, name: str = "X") -> Table:
         """Build the design for new rows, with the levels, knots and centres of the first data."""
         if as_frame(frame, name) is None:
@@ -84,13 +100,16 @@ class Formula(Record):
         return table
 
 
-def build_design(formula: str, frame: TableLike, name: str = "X") -> tuple[Table, Formula]:
+def build_design(
+    formula: str, frame: TableLike, name: str = "X", *, allow_smooths: bool = False
+) -> tuple[Table, Formula]:
     """Build a design matrix with no intercept column, its factors coded for a model that has an intercept.
 
     Args:
         formula: The right-hand side, such as `"~ bs(depth, df=4) + substrate * shade"`. `"~ 1"` gives no column.
         frame: A data frame, or a dict of columns. Missing values are errors: no row is ever dropped.
         name: The argument's name, for error messages.
+        allow_smooths: Whether the caller can penalise the columns of `s(...)`.
 
     Returns:
         The design, and the formula that builds the same columns for new data.
@@ -99,7 +118,7 @@ def build_design(formula: str, frame: TableLike, name: str = "X") -> tuple[Table
     from jaxem.frontend.terms import parse
 
     frame = _as_data(frame, name)
-    terms, factors = parse(formula, column_names(frame) or ())
+    terms, factors = parse(formula, column_names(frame) or (), allow_smooths)
     variables = tuple(dict.fromkeys(v for source in factors.values() for v in expressions.variables(source)))
     data = _read(frame, name, variables, None)
     categorical = tuple(variable for variable in variables if not isinstance(data[variable], np.ndarray))
@@ -249,9 +268,22 @@ def _design(
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"formula {formula.text!r} cannot be coded for {name}: {error}") from error
     columns = tuple(column.replace("\0", "") for column in matrix.model_spec.column_names[1:])
-    table = Table(np.array(np.asarray(matrix)[:, 1:], dtype=np.float64), columns, rows)
+    is_penalised = np.zeros(len(columns), bool)
+    for places in _penalised_columns(formula.factors, columns).values():
+        is_penalised[places] = True
+    order = np.argsort(is_penalised, kind="stable")
+    values = np.asarray(matrix).take(1 + order, axis=1).astype(np.float64, copy=False)
+    table = Table(values, tuple(columns[j] for j in order), rows)
     check_finite(table, f"The design that the formula builds from {name}")
     return table
+
+
+def _penalised_columns(factors: dict[str, str], columns: tuple[str, ...]) -> dict[str, np.ndarray]:
+    return {
+        label: np.flatnonzero([bool(re.fullmatch(rf"{re.escape(label)}\[\d+\]", name)) for name in columns])
+        for label, source in factors.items()
+        if re.match(r"s\s*\(", source)  # which nothing can follow, since a smooth is a term of its own
+    }
 
 
 def _check_width(formula: Formula, values: dict[str, Any], levels: dict[str, tuple[Any, ...]]) -> None:

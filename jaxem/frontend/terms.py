@@ -12,7 +12,7 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet, Term
 
 from jaxem.base.messages import suggestion
-from jaxem.frontend.expressions import STRING_OR_BACKTICKS, quote_backticks
+from jaxem.frontend.expressions import STRING_OR_BACKTICKS, is_smooth, quote_backticks
 
 # All pairs of 60 columns stay below this. Coding takes seconds here, and each `*` doubles the count.
 MOST_TERMS = 2000
@@ -105,7 +105,9 @@ class _Operators(DefaultOperatorResolver):
         return Operator(usual.symbol, arity=2, to_terms=checked[usual.symbol], **rules)
 
 
-def parse(text: str, columns: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], ...], dict[str, str]]:
+def parse(
+    text: str, columns: tuple[str, ...], allow_smooths: bool
+) -> tuple[tuple[tuple[str, ...], ...], dict[str, str]]:
     """Each term but the intercept, as the names of its factors; and each factor's expression."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text, such as '~ depth + substrate'; got {type(text).__name__}.")
@@ -115,8 +117,10 @@ def parse(text: str, columns: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], .
         raise ValueError(
             f"formula {text!r} has a left-hand side. Remove it: the response is its own argument."
         )
-    if call := _R_CALL.search(STRING_OR_BACKTICKS.sub("", text)):
-        raise ValueError(f"formula {text!r} uses R's {call[1]}(). {_FROM_R[call[1]]}")
+    for call in _R_CALL.findall(STRING_OR_BACKTICKS.sub("", text)):
+        if not (allow_smooths and call == "s"):
+            remedy = "Write s(x1, x2)." if allow_smooths and call == "te" else _FROM_R[call]
+            raise ValueError(f"formula {text!r} uses R's {call}(). {remedy}")
     operators = _Operators()
     operators.columns = columns
     context = {"__formulaic_variables_available__": list(columns)}
@@ -140,4 +144,10 @@ def parse(text: str, columns: tuple[str, ...]) -> tuple[tuple[tuple[str, ...], .
         for term in terms
         for factor in term.factors
     }
+    for term in terms:
+        if term.degree > 1 and any(is_smooth(factors[factor.expr]) for factor in term.factors):
+            raise ValueError(
+                f"formula {text!r} crosses a smooth in {term}. For covariates that interact write s(x1, x2), and "
+                "for a slope of z that varies, z + s(x, by=z)."
+            )
     return tuple(tuple(factor.expr for factor in term.factors) for term in terms), factors

@@ -2,7 +2,8 @@
 
 from jaxem.base.keywords import guard_exports
 from jaxem.glm.family import Family
+from jaxem.glm.ordinal import Ordinal
 from jaxem.glm.registry import get_family
 
-__all__ = ["Family", "get_family"]
+__all__ = ["Family", "Ordinal", "get_family"]
 guard_exports(globals())

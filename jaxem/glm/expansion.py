@@ -14,6 +14,8 @@ from jaxem.glm.special import Either, namespace
 
 # Beyond this many entries the table of column pairs costs more memory than its speed is worth.
 MOST_PAIR_CELLS = 2**25
+# With more columns than this, one species' own product is large enough to be as fast.
+MOST_PAIRED = 112
 
 
 class Expansion(NamedTuple):
@@ -42,7 +44,8 @@ class Columns(NamedTuple):
         if self.pairs is None and namespace(weights) is np:
             return np.stack([(self.matrix.T * w) @ self.matrix for w in weights])  # type: ignore[return-value]
         if self.pairs is None:
-            return jax.lax.map(lambda w: (self.matrix.T * w[None]) @ self.matrix, weights)
+            rows = self.matrix.T
+            return jax.lax.map(lambda w: (rows * w[None]) @ self.matrix, weights)
         m = self.matrix.shape[1]
         first, second = np.triu_indices(m)
         position = np.zeros((m, m), np.int32)
@@ -61,7 +64,7 @@ class Columns(NamedTuple):
 def count_pair_cells(n_sites: int, n_columns: int) -> int:
     """The size of the table of column pairs; 0 if it is not built."""
     cells = n_sites * n_columns * (n_columns + 1) // 2
-    return cells if cells <= MOST_PAIR_CELLS else 0
+    return cells if cells <= MOST_PAIR_CELLS and n_columns <= MOST_PAIRED else 0
 
 
 def expand_mean(family: Family, sites: Sites, columns: Columns, eta: Array, dispersion: Array) -> Expansion:

@@ -199,6 +199,19 @@ def _loop_on_host(iterate: Callable[[Ascent, Rows], Ascent], first: Ascent) -> A
     return state
 
 
+def secant_update(information: Array, step: Array, change: Array) -> Array:
+    """One BFGS update of each information, from a step and the fall in the gradient along it."""
+    expected_change = jnp.sum(information * step[:, None, :], axis=2)
+    seen = jnp.sum(step * change, axis=1)
+    expected = jnp.sum(step * expected_change, axis=1)
+
+    def rank_one(vector: Array, scale: Array) -> Array:
+        return vector[:, :, None] * vector[:, None, :] / scale[:, None, None]
+
+    updated = information + rank_one(change, seen) - rank_one(expected_change, expected)
+    return by_row((seen > 0.1 * expected) & (expected > 0), updated, information)
+
+
 def cholesky(matrices: Either) -> Either:
     """Lower factors, with NaN for a matrix that is not positive definite."""
     if namespace(matrices) is not np:

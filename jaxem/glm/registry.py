@@ -4,7 +4,9 @@ from jaxem.base.messages import suggestion
 from jaxem.glm.continuous import Beta, Gamma, Gaussian
 from jaxem.glm.discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
 from jaxem.glm.family import Family
+from jaxem.glm.inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from jaxem.glm.ordered_beta import OrderedBeta
+from jaxem.glm.ordinal import Ordinal
 from jaxem.glm.tweedie import Tweedie
 
 FAMILIES: dict[str, Family] = {
@@ -19,13 +21,16 @@ FAMILIES: dict[str, Family] = {
         Beta,
         OrderedBeta,
         Tweedie,
+        Ordinal,
+        ZeroInflatedPoisson,
+        ZeroInflatedNegativeBinomial,
     )
 }
 _BUILT_IN = frozenset(FAMILIES)
 
 
 def is_built_in(family: Family) -> bool:
-    """Whether this is one of jaxem's own families, which have no state."""
+    """Whether this is one of jaxem's own families."""
     return family.name in _BUILT_IN
 
 
@@ -38,7 +43,8 @@ def get_family(family: str | Family) -> Family:
     if isinstance(family, Family):
         if family.name in _BUILT_IN and type(family) is not type(FAMILIES[family.name]):
             raise ValueError(f"family {type(family).__name__} needs a name of its own, not {family.name!r}.")
-        FAMILIES[family.name] = family
+        if not is_built_in(family):
+            FAMILIES[family.name] = family
         return family
     if isinstance(family, str) and family in FAMILIES:
         return FAMILIES[family]

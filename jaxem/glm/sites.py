@@ -59,6 +59,10 @@ class Sites(NamedTuple):
         """The design matrix."""
         return namespace(self.X).concatenate([self.effects, self.X], axis=1)
 
+    def without_last(self, count: int) -> "Sites":
+        """The sites without this many of the last columns of `X`."""
+        return self._replace(X=self.X[:, : self.n_slopes - count]) if count else self
+
     def for_normaliser(self) -> "Sites":
         """The cells over which to sum the terms that need no linear predictor."""
         return self if self.tally is None else self._replace(Y=self.tally[:, 0], weights=self.tally[:, 1])
@@ -88,6 +92,7 @@ def standardise(
     effects: Either = None,
     weights: Either = None,
     dtype: DTypeLike | None = None,
+    n_unscaled: int = 0,
 ) -> tuple[Sites, dict[str, Any]]:
     """Centre and scale a survey, and say what was taken out. Traceable; NumPy input is worked on in float64.
 
@@ -100,6 +105,7 @@ def standardise(
         effects: Covariates whose slopes belong to each species, (N, e).
         weights: Frequencies, a scalar, (N,) or (N, J).
         dtype: The precision of the result. By default that of `X`, or JAX's if `X` is not of floats.
+        n_unscaled: How many of the last columns of `X` are only centred, since their prior gives them a scale.
     """
     if family.has_trials != (trials is not None):
         raise ValueError(f"family {family.name!r} {'needs' if family.has_trials else 'takes no'} trials.")
@@ -142,6 +148,10 @@ def standardise(
 
     taken = {"y_center": y_center, "offset_center": offset_center}
     X, taken["x_center"], taken["x_scale"] = scaling.standardise(X.astype(exact), cell_weights.max(0))
+    if n_unscaled:
+        kept = xp.where(xp.arange(X.shape[1]) < X.shape[1] - n_unscaled, 1, taken["x_scale"])
+        X = X * kept[None]
+        taken["x_scale"] = taken["x_scale"] / kept
     effects = xp.zeros((n_sites, 0), exact) if effects is None else xp.asarray(effects, exact)
     effects, taken["effect_center"], taken["effect_scale"] = scaling.standardise(effects, cell_weights.max(0))
     effects = xp.concatenate([xp.ones((n_sites, 1), exact), effects], axis=1)

@@ -170,14 +170,15 @@ def fit_species(family: Family, sites: Sites) -> SpeciesFits:
         sites: The data, from `standardise`.
     """
     held = without_derivative(sites)
+    fixed = without_derivative(family)
     columns = Columns.of(held.columns())
     spread = spread_of(held)
 
     def fit_batch(batch: Sites) -> SpeciesFits:
-        setup = set_up(family, batch)
-        batch = setup.informative_only(family, batch)
-        rest = constant(family, batch)
-        return _fit(family, setup, lambda theta, _: expand(family, batch, columns, theta), rest, spread)
+        setup = set_up(fixed, batch)
+        batch = setup.informative_only(fixed, batch)
+        rest = constant(fixed, batch)
+        return _fit(fixed, setup, lambda theta, _: expand(fixed, batch, columns, theta), rest, spread)
 
     fits = map_species(fit_batch, held, width=batch_width(*sites.Y.shape))
     return fixed_point(_newton_step, fits, (family, sites), fits.converged.all())

@@ -19,7 +19,7 @@ from jaxem.plot.effects import coefficients, credible_sets, prior, trend
 from jaxem.plot.mixtures import ellipses, mixture_density
 from jaxem.plot.penalties import penalty, shrinkage
 from jaxem.plot.runs import selection, starts, trace
-from jaxem.plot.sites import prediction_map, residuals, site_map
+from jaxem.plot.sites import field_map, prediction_map, residuals, site_map
 from jaxem.plot.studies import study_results
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "coefficients",
     "credible_sets",
     "ellipses",
+    "field_map",
     "likelihood_surface",
     "lower_bounds",
     "memberships",

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxem import assam
-from jaxem.base.options import check_flag
+from jaxem.base.options import check_choice, check_flag
 from jaxem.plot.arguments import check_bootstrap, check_kind, names_or_numbers
 from jaxem.plot.runs import scale_strengths
 from jaxem.plot.style import GREY, add_legend, colours, get_axes, name_rows
@@ -25,8 +25,10 @@ def archetype_label(fit: assam.Fit, k: int) -> str:
 def scale_name(fit: assam.Fit | assam.StackedFit, scale: str, sites: dict[str, Any]) -> str:
     """What a fit's predictions on this scale are, for an axis."""
     family = fit.design.distribution
-    if scale == "link":
+    if check_choice("scale", scale, ("response", "link")) == "link":
         return "linear predictor" if family.link == "identity" else f"linear predictor ({family.link} scale)"
+    if fit.design.n_cutpoints:
+        return "expected class"
     if family.discrete and (family.link == "log" or sites.get("trials") is not None):
         return "expected count"
     if family.link != "logit":

@@ -124,11 +124,12 @@ def response_curves(
         species: One species or several. By default each archetype's typical member is drawn.
         scale: `"response"` or `"link"`.
         level: The intervals' coverage.
-        **site: For `species`, one site's `offset`, `trials`, `species_effects` or `coordinates`, if the fit
+        **site: For `species`, one site's `offset`, `trials`, `species_effects`, `coordinates` or `time`, if the fit
             had them.
     """
     check_kind("fit", fit, assam.Fit, *([] if species is None else [assam.StackedFit]))
     check_replicates(boot, fit, level)
+    y_name = scale_name(fit, scale, site)
     sites, name, is_factor = _gradient(fit, X, feature)
     if species is None:
         assert isinstance(fit, assam.Fit)
@@ -157,7 +158,7 @@ def response_curves(
             ax.fill_between(x, *ends[:, :, k], color=colour, alpha=0.2, linewidth=0)
     if is_factor:
         ax.set_xticks(range(len(sites)), [plain(value) for value in sites[name]])
-    ax.set(xlabel=plain(name), ylabel=scale_name(fit, scale, site))
+    ax.set(xlabel=plain(name), ylabel=y_name)
     add_legend(ax, by)
     return ax
 
@@ -193,6 +194,7 @@ def response_panels(
     """
     check_kind("fit", fit, assam.Fit)
     check_replicates(boot, fit, level)
+    y_name = scale_name(fit, scale, site)
     sites, name, is_factor = _gradient(fit, X, feature)
     if fit.design.has_offset and site.get("offset") is None:
         site = site | {"offset": fit.design.scaling.offset_center}
@@ -222,7 +224,7 @@ def response_panels(
         panel.set_title(f"archetype {archetype_label(fit, k)}", fontsize="medium")
         panel.set_xlabel(plain(name))
         if (place := panel.get_subplotspec()) is None or place.is_first_col():
-            panel.set_ylabel(scale_name(fit, scale, site))
+            panel.set_ylabel(y_name)
     return axes
 
 

@@ -12,7 +12,7 @@ from jaxem.assam.survey.arguments import SITE_ARGUMENTS
 from jaxem.base.keywords import forwards
 from jaxem.base.messages import quoted
 from jaxem.base.options import check_choice
-from jaxem.base.types import ColumnLike, KeyLike, TableLike
+from jaxem.base.types import ColumnLike, KeyLike, Numbers, TableLike
 from jaxem.frontend.aligning import check_rows
 from jaxem.frontend.tables import as_matrix, as_vector
 from jaxem.plot.arguments import Item, check_kind, names_or_numbers, position, positions
@@ -96,6 +96,51 @@ def site_map(
     return ax
 
 
+def _subject(
+    fit: assam.Fit | assam.StackedFit, archetype: int | None, species: Item | None
+) -> tuple[str, int, str]:
+    """Whether a map is by archetype or by species, its column among those, and its title."""
+    check_kind("fit", fit, assam.Fit, *([] if species is None else [assam.StackedFit]))
+    if (archetype is None) == (species is None):
+        example = quoted(fit.species_names[0]) if fit.species_names else 0
+        raise ValueError(f"Say what to map with one of archetype= and species=, as in species={example}.")
+    if species is None:
+        assert isinstance(fit, assam.Fit)
+        column = position("archetype", archetype, None, fit.n_archetypes)
+        return "archetype", column, f"archetype {column}"
+    column = position("species", species, fit.species_names, fit.design.n_species)
+    return "species", column, names_or_numbers(fit.species_names, fit.design.n_species, "species ")[column]
+
+
+def field_map(
+    fit: assam.Fit | assam.StackedFit,
+    X: TableLike,
+    coordinates: TableLike,
+    term: str = "field",
+    *,
+    archetype: int | None = None,
+    species: Item | None = None,
+    time: Numbers | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of one term by itself, on the link scale: a species' field, or a smooth such as `s(x, y)`.
+
+    Args:
+        fit: From `assam.fit` or `assam.select`; with `species`, from `assam.stacked` too.
+        X: The sites' covariates.
+        coordinates: Their positions, (N, 2).
+        term: As in `predict_term`.
+        archetype: The archetype whose smooth to map.
+        species: Or the species.
+        time: For a field that changes, the time at which to map it. By default only its lasting part is drawn.
+    """
+    by, column, title = _subject(fit, archetype, species)
+    values = fit.predict_term(term, X, by=by, coordinates=coordinates if term == "field" else None, time=time)
+    ax = site_map(values[:, column], coordinates, label=term, signed=True, ax=ax)
+    ax.set_title(plain(title))
+    return ax
+
+
 @forwards(SITE_ARGUMENTS)
 def prediction_map(
     fit: assam.Fit | assam.StackedFit,
@@ -117,22 +162,11 @@ def prediction_map(
         archetype: The archetype whose typical member to map.
         species: Or the species to map.
         scale: `"response"` or `"link"`.
-        **sites: `offset`, `trials` and `species_effects`, as for `predict`.
+        **sites: `offset`, `trials`, `species_effects` and `time`, as for `predict`.
     """
-    check_kind("fit", fit, assam.Fit, *([] if species is None else [assam.StackedFit]))
-    if (archetype is None) == (species is None):
-        example = quoted(fit.species_names[0]) if fit.species_names else 0
-        raise ValueError(f"Say what to map with one of archetype= and species=, as in species={example}.")
+    by, column, title = _subject(fit, archetype, species)
     check_rows(X=fit.design.read_sites(X).table, coordinates=as_matrix(coordinates, "coordinates"))
-    if species is None:
-        assert isinstance(fit, assam.Fit)
-        by = "archetype"
-        column = position("archetype", archetype, None, fit.n_archetypes)
-        title = f"archetype {column}"
-    else:
-        by = "species"
-        column = position("species", species, fit.species_names, fit.design.n_species)
-        title = names_or_numbers(fit.species_names, fit.design.n_species, "species ")[column]
+    label = scale_name(fit, scale, sites)
     values = fit.predict(
         X,
         by=by,
@@ -140,7 +174,7 @@ def prediction_map(
         coordinates=None if fit.design.basis is None or species is None else coordinates,
         **sites,
     )
-    ax = site_map(values[:, column], coordinates, label=scale_name(fit, scale, sites), ax=ax)
+    ax = site_map(values[:, column], coordinates, label=label, ax=ax)
     ax.set_title(plain(title))
     return ax
 
@@ -171,7 +205,7 @@ def residuals(
         species: One species or several. By default all are pooled.
         key: For the jitter of discrete responses.
         missing: `"skip"` allows NaN in `Y`.
-        **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+        **sites: `offset`, `trials`, `species_effects`, `coordinates` and `time`, as for `predict`.
     """
     check_kind("fit", fit, assam.Fit, assam.StackedFit)
     check_choice("against", against, ("normal", "fitted"))

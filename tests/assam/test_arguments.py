@@ -22,7 +22,7 @@ FITTED = {
 }
 OTHER = {name: values + 1 if name == "trials" else values[::-1] for name, values in FITTED.items()}
 OTHER |= {"key": 1, "n_draws": 2, "level": 0.5, "sample_weight": np.arange(N_SITES) % 3}
-OTHER |= {"random_intercepts": False}
+OTHER |= {"random_intercepts": False, "time": 2020, "traits": np.ones((2, 1))}
 # What each kind of fit is given, besides its trials.
 KINDS = {
     "plain": (assam.fit, ()),

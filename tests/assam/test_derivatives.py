@@ -54,7 +54,7 @@ def test_a_hierarchical_step_s_derivative():
         moved = data._replace(sites=data.sites._replace(X=data.sites.X + t * along_X))
         stats, objective = model.e_step(moved, start)
         prior = model.m_step(moved, stats, start).prior
-        return jnp.concatenate([objective[None], *map(jnp.ravel, prior)])
+        return jnp.concatenate([objective[None], *map(jnp.ravel, jax.tree.leaves(prior))])
 
     check_derivative(step, step=1e-3, rtol=2e-3)
 

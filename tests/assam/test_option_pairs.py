@@ -36,6 +36,8 @@ OPTIONS = {
     "species_effects": (X[["effort"]].to_numpy(), RNG.normal(size=(N, 1)), []),
     "coordinates": (PLACES, PLACES[::-1], []),
     "n_basis": (6, 4, ["coordinates"]),
+    "time": (np.arange(N) // 20, np.arange(N) // 7 % 3, []),
+    "traits": (RNG.normal(size=(J, 1)), RNG.normal(size=(J, 1)), ["hierarchical"]),
     "missing": ("skip", None, []),
     "sample_weight": (1 + np.arange(N) % 2, 2 - np.arange(N) % 2, []),
     "bounds": ((-0.7, None), (-0.5, None), []),
@@ -52,10 +54,10 @@ OPTIONS = {
     "progress": (False, None, []),
     "memory_budget": ("2 GB", None, []),
 }
-WITHOUT_EXACT_LIKELIHOOD = {"coordinates", "n_basis", "random intercepts", "hierarchical"}
+WITHOUT_EXACT_LIKELIHOOD = {"coordinates", "n_basis", "time", "random intercepts", "hierarchical", "traits"}
 REFUSED = {frozenset(["exact", name]) for name in WITHOUT_EXACT_LIKELIHOOD}
 TOGETHER = {
-    "plain": OPTIONS.keys() - {"exact", "hierarchical"},
+    "plain": OPTIONS.keys() - {"exact", "hierarchical", "traits"},
     "hierarchical": OPTIONS.keys() - {"exact"},
     "exact": OPTIONS.keys() - WITHOUT_EXACT_LIKELIHOOD,
 }
@@ -91,7 +93,10 @@ def test_only_an_exact_fit_of_what_is_integrated_out_is_refused():
         assert read_choices(read_survey(**survey).design, **rest, selecting=False).counts == [2]
     manual = (Path(__file__).parents[2] / "docs" / "assam.md").read_text(encoding="utf-8")
     reason = next(part for part in manual.split("\n\n") if "no exact likelihood" in part)
-    assert all(word in reason for word in ("`coordinates`", "random intercepts", "`hierarchical=True`"))
+    assert all(
+        word in reason
+        for word in ("`coordinates`", "`time`", "smooths", "random intercepts", "`hierarchical=True`")
+    )
 
 
 @pytest.mark.filterwarnings("ignore::jaxem.DataWarning", "ignore::jaxem.ConvergenceWarning")
@@ -104,7 +109,9 @@ def test_all_that_go_together_fit_and_each_takes_effect(kind):
     np.testing.assert_array_equal(fit.labels, np.repeat([0, 1], J // 2))
     assert fit.coef.min() == pytest.approx(-0.7, abs=1e-12)
     assert fit.strength == fit.path.strength[fit.path.aic.argmin()]
-    sites = {name: given[name] for name in ("offset", "species_effects", "coordinates") if name in given}
+    sites = {
+        name: given[name] for name in ("offset", "species_effects", "coordinates", "time") if name in given
+    }
     assert fit.score(X, given["Y"], missing="skip", **sites).deviance_explained.mean() > 0.2
     for name in sorted(name for name in TOGETHER[kind] if OPTIONS[name][1] is not None):
         other = assam.fit(**arguments(TOGETHER[kind], name))
@@ -118,3 +125,17 @@ def test_all_that_go_together_fit_and_each_takes_effect(kind):
         assert assam.select(**chosen, n_archetypes=[1, 2]).n_archetypes == 2
         held_out = assam.cross_validate(assam.fit, folds=2, **given)
         assert held_out.folds.converged.all() and held_out.scores.deviance_explained.mean() > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::jaxem.DataWarning")
+@pytest.mark.parametrize("kind", ["plain", "hierarchical"])
+def test_a_smooth_goes_with_all_but_a_penalty(kind):
+    given = arguments(TOGETHER[kind] - {"penalty", "strength", "criterion", "init", "n_starts"})
+    given |= {"formula": "a + s(b, k=5) + (1 | site)", "bounds": {"a": (-0.7, None)}, "n_starts": 4}
+    fit = assam.fit(**given)
+    np.testing.assert_array_equal(fit.labels, np.repeat([0, 1], J // 2))
+    assert fit.converged and fit.coef[1, 0] == pytest.approx(-0.7, abs=1e-12)
+    sites = {name: given[name] for name in ("offset", "species_effects", "coordinates", "time")}
+    assert fit.score(X, given["Y"], missing="skip", **sites).deviance_explained.mean() > 0.2
+    boot = assam.bootstrap(fit, X, given["Y"], method="sites", n_boot=2, **sites)
+    assert boot.converged.all() and (boot.coef[:, 0, 0] > 0).all()

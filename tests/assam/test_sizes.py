@@ -50,7 +50,7 @@ def test_the_host_fits_the_species_as_the_whole_program_does(family):
     data = community(family)
     data.Y[:, 0] = data.Y[0, 0]
     survey = read_survey(data.X, data.Y, **data.options)
-    host, _ = batches.fit_each(survey.family, survey.sites, None, RunOptions(0, 0))
+    host = batches.fit_each(survey.family, survey.sites, None, RunOptions(0, 0)).fits
     whole = fit_species(survey.family, survey.sites)
     for name in ("theta", "information", "maxima", "ridged", "converged"):
         assert_allclose(getattr(host, name), getattr(whole, name), rtol=1e-6, atol=1e-6, err_msg=name)

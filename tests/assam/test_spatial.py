@@ -179,7 +179,7 @@ def test_refits_of_simulated_surveys_vary_as_the_information_says():
     truth = np.c_[fit._own, np.tile(fit._archetypes()[0], (N_SPECIES, 1))]
     sites, model = lay_out(alone.design, alone.weights, fit.design.read_sites(data.X, coordinates=PLACES))
     surveys = simulate(fit, sites, model, [np.random.default_rng(seed) for seed in range(8)])
-    refits, _ = fit_each(fit.design.distribution, surveys, model, RunOptions(0, 0))
+    refits = fit_each(fit.design.distribution, surveys, model, RunOptions(0, 0)).fits
     errors = np.sqrt(np.diagonal(np.linalg.inv(alone.information), axis1=1, axis2=2))
     gaps = (refits.theta.reshape(8, N_SPECIES, -1) - truth) / errors
     # Most of the intercept's error comes from the field, so this fails unless fields are drawn anew.

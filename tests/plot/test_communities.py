@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxem import assam, plot
+from tests.fixtures import examples
 from tests.plot.drawn import DOLLARS, UNDERSCORE, legend, line, rows, segments, texts
 
 
@@ -184,3 +185,15 @@ def test_residuals_have_an_envelope_and_name_only_outlying_species(community, su
     band = ax.collections[0].get_paths()[0].vertices
     largest = stats.norm.ppf(np.array([0.025, 0.975]) ** (1 / Y.size))
     assert_allclose(np.unique(band[band[:, 0] == band[:, 0].max(), 1]), largest)
+
+
+def test_a_smooth_is_mapped_and_drawn_with_its_species_behind():
+    fit, X = examples.build("assam_smooths"), examples.X
+    places, term = X[["light", "water (%)"]], fit.smooth_names[1]
+    dots = plot.field_map(fit, X, places, term, archetype=1).collections[0]
+    assert_array_equal(dots.get_array(), fit.predict_term(term, X, by="archetype")[:, 1])
+    assert dots.norm.vmin == -dots.norm.vmax
+    panels = plot.response_panels(fit, X, "depth")
+    assert [len(panel.lines) - 1 for panel in panels] == np.bincount(fit.labels).tolist()
+    with pytest.raises(ValueError, match="term must be"):
+        plot.field_map(fit, X, places, species=0)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxem.assam.checking import distribution
 from jaxem.assam.checking.deviance import deviance_explained
 from jaxem.assam.checking.draws import draw
+from jaxem.assam.checking.parts import predict_part
 from jaxem.assam.checking.prediction import Field, Mixture, predict
 from jaxem.assam.checking.residuals import quantile_residuals
 from jaxem.assam.checking.scores import score_species
@@ -27,7 +28,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
     """A fitted model of many species' responses.
 
     Every method takes new sites as the fit took its own: `X`, and whichever of `offset`, `trials`,
-    `species_effects` and `coordinates` the fit had. Columns are matched by name. Species effects that were
+    `species_effects`, `coordinates` and `time` the fit had. Columns are matched by name. Species effects that were
     named as columns of `X`, and the levels of random intercepts, are read from `X` again,
     and `trials` may be left out if it was one number.
     """
@@ -67,6 +68,32 @@ class CommunityFit(SpeciesParameters, results.Fit):
         return self.design.basis.range_at(self.field.scales[:, 1])
 
     @property
+    def time_sd(self) -> np.ndarray | None:
+        """The standard deviation of each species' autoregression, on the link scale."""
+        if self.field is None or self.design.timeline is None:
+            return None
+        return np.exp(self.field.scales[:, self.design.time_place + 1])
+
+    @property
+    def time_correlation(self) -> np.ndarray | None:
+        """Its correlation across one unit of `time`, which a changing field shares."""
+        if self.field is None or self.design.timeline is None:
+            return None
+        return self.design.timeline.correlation(1.0, self.field.scales[:, self.design.time_place])
+
+    @property
+    def changing_field_sd(self) -> np.ndarray | None:
+        """With `time` and `coordinates`, the standard deviation of the part of each field that changes."""
+        if self.field is None or self.design.timeline is None or self.design.basis is None:
+            return None
+        return np.exp(self.field.scales[:, self.design.time_place + 2])
+
+    @property
+    def smooth_names(self) -> tuple[str, ...] | None:
+        """The formula's smooths."""
+        return (self.design.formula and tuple(self.design.formula.smooths)) or None
+
+    @property
     def group_names(self) -> tuple[str, ...] | None:
         """The grouping factors of the formula's random intercepts."""
         return None if self.design.groups is None else self.design.groups.names
@@ -103,6 +130,8 @@ class CommunityFit(SpeciesParameters, results.Fit):
         trials: Numbers | None = None,
         species_effects: TableLike | str | None = None,
         coordinates: TableLike | None = None,
+        time: Numbers | None = None,
+        traits: TableLike | None = None,
         random_intercepts: bool = True,
         as_frame: bool = False,
     ) -> Any:
@@ -111,14 +140,17 @@ class CommunityFit(SpeciesParameters, results.Fit):
         Args:
             X: Their covariates.
             by: "species" averages each species over its memberships, and "modal" takes its likeliest
-                archetype. "archetype" gives each archetype's typical member: the mean of its species'
-                intercepts, at the survey's mean species effects and with no field or random intercept. Its
-                offset is the survey's mean unless you give one.
-            scale: "response" for means, or "link" for linear predictors.
+                archetype. "archetype" gives one typical species of each archetype, and not how common the archetype
+                is. It has the mean of its species' intercepts, the survey's mean species effects, and no field or
+                random intercept. Its offset is the survey's mean unless you give one.
+            scale: "response" for means, or "link" for linear predictors. For ordered classes the mean is the
+                expected class, and "classes" adds a last axis with the probability of each.
             offset: Required if the fit had one. The fit's own is never reused.
             trials: Turns binomial probabilities into expected counts. Not for the link scale.
             species_effects: Required if the fit had them as a table of their own.
             coordinates: Required if the fit has spatial fields.
+            time: Required if the fit had it: one time, or one for each site. Later times than the fit's are forecast.
+            traits: For a fit with traits, those of other species, to predict them in place of the fit's.
             random_intercepts: False puts them all at 0, for a typical level, like `re.form = NA` in R. `X` then
                 needs no columns of levels.
             as_frame: Return a data frame, with the row labels of `X` and the names of the species.
@@ -126,12 +158,50 @@ class CommunityFit(SpeciesParameters, results.Fit):
         Returns:
             An array with a row for each site, and a column for each species or archetype.
         """
-        new = self.design.read_sites(X, offset, trials, species_effects, coordinates, random_intercepts)
-        mixture = self._mixture()
+        if traits is not None and by != "species":
+            raise ValueError(
+                f"by={by!r} has no use for traits: a new species' archetype is unknown. Leave one out."
+            )
+        mixture = self._mixture() if traits is None else self._other_species(traits)
+        design = mixture.design
+        new = design.read_sites(X, offset, trials, species_effects, coordinates, random_intercepts, time)
         values = predict(mixture, new, by, scale)
         if scale == "response":
-            self.design._warn_if_wild(values, by, mixture.unknown_sd(new))
-        return self.design.labelled(values, new, by, as_frame)
+            design._warn_if_wild(values, by, mixture.unknown_sd(new))
+        return design.labelled(values, new, by, as_frame)
+
+    def _other_species(self, traits: TableLike) -> Mixture:
+        """Species that were never surveyed."""
+        raise ValueError(
+            "The fit had no traits, so leave traits out. To use them, fit with hierarchical=True too."
+        )
+
+    def predict_term(
+        self,
+        term: str,
+        X: TableLike,
+        *,
+        by: str = "species",
+        coordinates: TableLike | None = None,
+        time: Numbers | None = None,
+        as_frame: bool = False,
+    ) -> Any:
+        """What one term adds to the linear predictor.
+
+        Args:
+            term: One of `smooth_names`, `"field"` or `"time"`. A smooth with `by` gives what it adds to that slope.
+            X: The sites' covariates.
+            by: `"species"` or, for a smooth, `"archetype"`.
+            coordinates: For `"field"`.
+            time: For `"time"`. With `"field"`, it adds the part of the field that changes.
+            as_frame: As for `predict`.
+
+        Returns:
+            An array with a row for each site, and a column for each species or archetype.
+        """
+        new = self.design.read_sites(X, coordinates=coordinates, time=time)
+        values = predict_part(self._mixture(), self._species_slopes(), term, X, new, by)
+        return self.design.labelled(values.astype(self.design.dtype), new, by, as_frame)
 
     def _sites_to_check(self, X: TableLike, sites: dict[str, Any]) -> NewSites:
         """New sites for a method that uses the whole predictive distribution."""
@@ -152,7 +222,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
             X: The sites' covariates.
             n_draws: How many surveys to draw. If it is given, the result has a leading axis for them.
             key: A JAX key or an int.
-            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+            **sites: `offset`, `trials`, `species_effects`, `coordinates` and `time`, as for `predict`.
 
         Returns:
             An array with a row for each site and a column for each species.
@@ -183,7 +253,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
             key: A JAX key or an int, for that draw and the jitter of discrete responses.
             missing: "skip" allows NaN in `Y`, and gives NaN there.
             as_frame: As for `predict`.
-            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+            **sites: `offset`, `trials`, `species_effects`, `coordinates` and `time`, as for `predict`.
 
         Returns:
             An array with a row for each site and a column for each of the fit's species.
@@ -210,7 +280,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
             Y: Their responses.
             missing: "skip" leaves out the NaN in `Y`.
             sample_weight: The sites' frequencies.
-            **sites: `offset`, `trials`, `species_effects` and `coordinates`, as for `predict`.
+            **sites: `offset`, `trials`, `species_effects`, `coordinates` and `time`, as for `predict`.
 
         Returns:
             One row a species, with `log_score`, the mean log predictive density of a site, and the `auc` and

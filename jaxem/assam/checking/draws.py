@@ -50,6 +50,8 @@ def draw(mixture: Mixture, new: NewSites, key: KeyLike, n_draws: int) -> np.ndar
         eta = mixture.predictor(new, everyone, theta)
         if mixture.field is not None and new.groups is not None and (new.groups < 0).any():
             eta += _draw_new_levels(rng, mixture.field.scales[:, -new.groups.shape[1] :], new.groups)
+        if design.timeline is not None and new.time is not None:
+            eta += _draw_new_times(rng, mixture, new)
         draws[index] = sample(rng, eta, theta.T[: family.n_dispersion, None], trials)
     return family.inside(draws)
 
@@ -60,6 +62,25 @@ def _draw_new_levels(rng: np.random.Generator, log_sd: np.ndarray, groups: np.nd
     for levels, sd in zip(groups.T, np.exp(log_sd).T, strict=True):
         distinct, places = np.unique(levels, return_inverse=True)
         total += ((distinct < 0)[:, None] * sd * rng.standard_normal((len(distinct), len(sd))))[places]
+    return total
+
+
+def _draw_new_times(rng: np.random.Generator, mixture: Mixture, new: NewSites) -> np.ndarray | float:
+    """What the fitted times leave unknown of the autoregression and the changing field, (n, J)."""
+    design = mixture.design
+    assert design.timeline is not None and mixture.field is not None and new.time is not None
+    times, places = np.unique(new.time, return_inverse=True)
+    if np.isin(times, design.timeline.times).all():
+        return 0.0
+    total = np.zeros((len(places), design.n_species))
+    for j, scales in enumerate(mixture.field.scales):
+        position, log_sd = scales[design.time_place : design.time_place + 2]
+        loadings = np.full((len(places), 1), np.exp(log_sd))
+        if design.basis is not None and new.basis is not None:
+            sd = np.exp(scales[design.time_place + 2] + 0.5 * np.polyval(design.basis.spectrum, scales[1]))
+            loadings = np.c_[loadings, new.basis * sd]
+        paths = design.timeline.draw_unexplained(rng, times, position, loadings.shape[1])
+        total[:, j] = np.sum(paths[places] * loadings, axis=1)
     return total
 
 

@@ -105,19 +105,57 @@ class Mixture(NamedTuple):
             eta += take(new.offset, species)
         if field is not None:
             coef = field.at(theta, species) if self.means is None else coef
-            m = 0 if new.basis is None else new.basis.shape[1]
-            if new.basis is not None:
-                eta += new.basis @ coef[:, :m].T
-            if new.groups is not None:
-                intercepts = np.r_[coef[:, m:].T, np.zeros((1, len(coef)))]  # a level without data gets 0
+            eta += self.in_space_and_time(new.basis, new.time, species, coef)
+            if new.groups is not None and design.groups is not None:
+                levels = coef[:, coef.shape[1] - len(design.groups.fitted) :]
+                intercepts = np.r_[levels.T, np.zeros((1, len(coef)))]  # a level without data gets 0
                 eta += sum(intercepts[np.maximum(levels, -1)] for levels in new.groups.T)
         return eta
+
+    def in_space_and_time(
+        self, basis: np.ndarray | None, time: np.ndarray | None, species: np.ndarray | slice, coef: np.ndarray
+    ) -> Either:
+        """These species' fields and autoregressions, from the coefficients of their terms. None leaves a part out."""
+        design = self.design
+        m = 0 if design.basis is None else design.basis.spectrum.shape[1]
+        total = 0 if basis is None else basis @ coef[:, :m].T
+        if design.timeline is not None and time is not None and self.field is not None:
+            bridge = design.timeline.bridge(time, self.field.scales[species, design.time_place])
+            for index, weight in zip(bridge.neighbours, bridge.weights, strict=True):
+                columns = design.timeline.at_fitted(index, basis)
+                total = total + weight * (columns @ coef[:, m : m + columns.shape[1]].T)
+        return total
 
     def unknown_sd(self, new: NewSites, species: np.ndarray | slice = slice(None)) -> np.ndarray | None:
         """The sd of the random intercepts of levels without data, (n, species); None if there are none."""
         if self.field is None or new.groups is None or (new.groups >= 0).all():
             return None
         return np.sqrt((new.groups < 0) @ np.exp(2.0 * self.field.scales[species, -new.groups.shape[1] :]).T)
+
+    def _unseen_variance(self, new: NewSites, species: np.ndarray) -> np.ndarray | None:
+        """The variance from those levels and from times without data; None if there are neither."""
+        sd = self.unknown_sd(new, species)
+        timeline = self.design.timeline
+        if (
+            timeline is None
+            or self.field is None
+            or new.time is None
+            or np.isin(new.time, timeline.times).all()
+        ):
+            return None if sd is None else sd**2
+        first = self.design.time_place
+        scales = self.field.scales[species, first : first + (2 if new.basis is None else 3)]
+        variance = timeline.bridge(new.time, scales[:, 0]).unexplained * np.exp(2.0 * scales[:, 1:]).sum(
+            axis=1
+        )
+        return variance if sd is None else variance + sd**2
+
+    @property
+    def time_position(self) -> float:
+        """The position of the autoregression's range that is typical of the species."""
+        if self.field is None or self.design.timeline is None:
+            return 0.0
+        return float(np.median(self.field.scales[:, self.design.time_place]))
 
     def theta(self, species: np.ndarray, archetype: Either) -> np.ndarray:
         """These species' own parameters and slopes in these archetypes, in float64."""
@@ -136,31 +174,29 @@ class Mixture(NamedTuple):
                 continue
             theta = self.theta(species, k)
             share = membership[species]
+            unseen = self._unseen_variance(new, species)
             if self.covariances is None:
-                yield Component(
-                    species,
-                    share,
-                    self.predictor(new, species, theta),
-                    self.unknown_sd(new, species),
-                    theta.T[:q, None],
-                )
+                sd = None if unseen is None else np.sqrt(unseen)
+                yield Component(species, share, self.predictor(new, species, theta), sd, theta.T[:q, None])
                 continue
             root = np.linalg.cholesky(self.covariances[species, k])
-            sd = self._posterior_sd(new, species, root[:, q:, q:])
+            sd = np.sqrt(self._posterior_variance(new, root[:, q:, q:]) + (0 if unseen is None else unseen))
             for node, weight in zip(*_dispersion_nodes(q), strict=True):
                 moved = theta + root[:, :, :q] @ node
                 yield Component(
                     species, share * weight, self.predictor(new, species, moved), sd, moved.T[:q, None]
                 )
 
-    def _posterior_sd(self, new: NewSites, species: np.ndarray, root: np.ndarray) -> np.ndarray:
-        """The sd of the linear predictor, (n, species), from a root of the covariance of each one's coefficients."""
+    def _posterior_variance(self, new: NewSites, root: np.ndarray) -> np.ndarray:
+        """That of the linear predictor, (n, species), from a root of the covariance of each one's coefficients."""
         columns = np.c_[self.design.require(new), new.X]
-        if (terms := self.design.field_model(new.basis, new.groups)) is not None:
+        if (
+            terms := self.design.field_model(new.basis, new.groups, new.time, self.time_position)
+        ) is not None:
             columns = np.c_[columns, terms.basis]
-        variance = sum((columns @ part.T) ** 2 for part in np.moveaxis(root, 2, 0))
-        unknown = self.unknown_sd(new, species)
-        return np.sqrt(variance if unknown is None else variance + unknown**2)
+        if root.shape[1] < len(root):  # loop over whichever are fewer
+            return np.asarray(sum((columns @ part.T) ** 2 for part in np.moveaxis(root, 2, 0)))
+        return np.stack([np.square(columns @ own).sum(axis=1) for own in root], axis=1)
 
 
 def take(values: Either, species: np.ndarray | slice) -> Either:
@@ -173,8 +209,12 @@ def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "
     """Predict from parameters on the working scale. `CommunityFit.predict` describes `by` and `scale`."""
     design, _, own, slopes, posterior, means, _ = mixture
     by = check_choice("by", by, ("species",) if posterior is None else ("species", "modal", "archetype"))
-    on_link = check_choice("scale", scale, ("response", "link")) == "link"
+    on_link = check_choice("scale", scale, ("response", "link", "classes")) == "link"
     family = design.distribution
+    if scale == "classes" and (not design.n_cutpoints or by == "archetype"):
+        raise ValueError(
+            'scale="classes" is for the species of a fit with family="ordinal". Use scale="response".'
+        )
     if on_link and new.trials is not None:
         raise ValueError('trials has no effect with scale="link". Leave it out, or use scale="response".')
     if by == "archetype" and posterior is not None:
@@ -187,6 +227,8 @@ def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "
         if means is not None and posterior is not None:
             theta = np.einsum("jk,jkp->jp", posterior, means)
         return mixture.predictor(new, slice(None), theta).astype(design.dtype)
+    if scale == "classes":
+        return _class_probabilities(mixture._replace(posterior=posterior), new).astype(design.dtype)
     mean = np.zeros((len(own), len(new.X)))
     is_exponential = family.link == "log" and type(family).expected is Family.expected
     n_nodes = GROWING_NODES if family.link == "log" else PREDICTOR_NODES
@@ -197,14 +239,27 @@ def predict(mixture: Mixture, new: NewSites, by: str = "species", scale: str = "
     return np.asarray(mean.T if new.trials is None else mean.T * new.trials, design.dtype, order="C")
 
 
+def _class_probabilities(mixture: Mixture, new: NewSites) -> np.ndarray:
+    """The probability of each ordered class, (n, J, classes)."""
+    family = mixture.design.distribution
+    up_to = np.zeros((len(new.X), len(mixture.own), mixture.design.n_cutpoints + 2))
+    for part in mixture.components(new):
+        for c in range(up_to.shape[2]):
+            up_to[:, part.species, c] += part.average(
+                lambda eta, dispersion, c=c: family.cdf(np.array(c), eta, dispersion, None)
+            )
+    return np.diff(up_to, prepend=0).clip(0)
+
+
 def _typical_members(mixture: Mixture, posterior: np.ndarray, new: NewSites, on_link: bool) -> np.ndarray:
     design = mixture.design
     family = mixture.design.distribution
     is_given = design.effect_formula is None and design.scaling.effect_scale.size and new.effects is not None
-    if is_given or new.basis is not None:
+    if is_given or new.basis is not None or new.time is not None:
+        name = "species_effects" if is_given else "time" if new.basis is None else "coordinates"
         raise ValueError(
-            f'by="archetype" has no use for {"species_effects" if is_given else "coordinates"}: an archetype\'s '
-            "typical member has no field, and the survey's mean species effects. Leave it out, or predict by species."
+            f'by="archetype" has no use for {name}: an archetype\'s typical member has no field or '
+            "autoregression, and the survey's mean species effects. Leave it out, or predict by species."
         )
     # The floor gives an empty archetype the intercept of the whole community.
     members = posterior.astype(np.float64) + NEGLIGIBLE

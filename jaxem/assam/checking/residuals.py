@@ -80,7 +80,11 @@ def _draw_predictor(
         groups = codes = None
         if design.groups is not None and some.groups is not None:
             groups, codes = design.groups.present_in(some.groups)
-        terms = dataclasses.replace(design, groups=groups).field_model(some.basis, codes)
+        timeline = None
+        if design.timeline is not None and some.time is not None:
+            timeline = design.timeline.over(some.time, design.basis)
+        own = dataclasses.replace(design, groups=groups, timeline=timeline)
+        terms = own.field_model(some.basis, codes, some.time)
         assert terms is not None
         trials = design.trials_at(some)
         # Taking the difference here keeps a large mean out of float32.

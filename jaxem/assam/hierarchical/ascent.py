@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxem.assam.hierarchical.prior import LEAST_VARIANCE, Data, Prior
+from jaxem.assam.hierarchical.shared import add_ridges
 from jaxem.assam.hierarchical.statistics import Derivatives, flatten, unflatten
 from jaxem.assam.quadratic.penalties import Bounds, Penalty, maximise
 from jaxem.assam.terms.columns import GREATEST_SD
@@ -23,6 +24,9 @@ JITTER = {"float32": 1e-5, "float64": 1e-9}
 # While the matrix is indefinite the damping grows by this factor, from at least `LEAST_RETRY`.
 RETRY_FACTOR = 3
 LEAST_RETRY = 0.01
+# While a step promises more than this, a variance beside smooths falls by at most this factor.
+FAR = 20.0
+STEEPEST_FALL = 4.0
 # A damping this large leaves no step at all.
 MOST_DAMPING = 1e12
 
@@ -46,6 +50,7 @@ def penalty_of(data: Data, prior: Prior) -> Float[Array, ""]:
 def propose(data: Data, prior: Prior, derivatives: Derivatives, damping: Float[Array, ""]) -> Proposal:
     """The next prior, within the limits and under any penalty."""
     here = flatten(prior)
+    derivatives = add_ridges(data, prior, derivatives)
     lower, upper, longest = _limits(data, prior)
     is_penalised = jnp.zeros(len(here), bool)
     if data.penalty is not None:
@@ -89,13 +94,24 @@ def propose(data: Data, prior: Prior, derivatives: Derivatives, damping: Float[A
         saved = penalty_of(data, prior) - penalty_of(data, prior._replace(mean=coef))
         decrement = 2 * (score @ step + saved) - step @ matrix @ step
 
-    # What would cross a limit stops on it, and the others are solved for again.
-    stopped = is_penalised | (((target < lower) | (target > upper)) & ~held)
-    target = jnp.clip(target, lower, upper)
-    step = _solve_rest(matrix, score, stopped, (target - here) * root)
-    target = jnp.where(stopped, target, here + step * scale)
+    def within(lower: Array) -> Array:
+        """What would cross a limit stops on it, and the others are solved for again."""
+        stopped = is_penalised | (((target < lower) | (target > upper)) & ~held)
+        clipped = jnp.clip(target, lower, upper)
+        step = _solve_rest(matrix, score, stopped, (clipped - here) * root)
+        return jnp.where(stopped, clipped, here + step * scale)
+
+    if (
+        data.curves is not None
+    ):  # the steps of many variances that overlap overshoot, and 0 is far to come back from
+        step = (within(lower) - here) * root
+        is_far = 2 * score @ step - step @ matrix @ step > FAR
+        lower = jnp.where(is_far & (lower > 0), jnp.maximum(lower, here / STEEPEST_FALL), lower)
+    target = within(lower)
     moved = unflatten(jnp.clip(jnp.clip(target, here - longest, here + longest), lower, upper), prior)
     moved = moved._replace(mean=jnp.where(data.is_slope[None], moved.mean, moved.mean[:1]))
+    if data.curves is not None:
+        moved = moved._replace(variance=data.ties @ moved.variance)
     return Proposal(moved, damping, jax.lax.stop_gradient(decrement))
 
 
@@ -103,15 +119,17 @@ def _limits(data: Data, prior: Prior) -> tuple[Array, Array, Array]:
     """The free parameters' least and greatest values, and their longest steps."""
 
     def filled(
-        mean: Array | float, variance: float, log_weight: float, term: float, position: float
+        mean: Array | float, variance: Array | float, unbounded: float, term: float, position: float
     ) -> Array:
         scales = None if data.terms is None else jnp.where(data.terms.is_sd, term, position)
-        values = Prior(mean, variance, log_weight, scales)
-        return flatten(jax.tree.map(lambda value, like: jnp.full_like(like, value), values, prior))
+        values = Prior(mean, variance, unbounded, scales, None if prior.trait_coef is None else unbounded)
+        free = prior._replace(curve_variance=None, trait_variance=None)
+        return flatten(jax.tree.map(lambda value, like: jnp.full_like(like, value), values, free))
 
+    greatest = jnp.inf if data.is_shared is None else jnp.where(data.is_shared, LEAST_VARIANCE, jnp.inf)
     return (
         filled(data.limits[0], LEAST_VARIANCE, -jnp.inf, LEAST_VARIANCE, -1.0),
-        filled(data.limits[1], jnp.inf, jnp.inf, GREATEST_SD**2, 1.0),
+        filled(data.limits[1], greatest, jnp.inf, GREATEST_SD**2, 1.0),
         filled(LONGEST_STEP, jnp.inf, LONGEST_STEP, jnp.inf, jnp.inf),
     )
 

@@ -10,19 +10,20 @@ from jaxem.assam.checking.correlation import measure_correlation
 from jaxem.assam.checking.prediction import Field
 from jaxem.assam.hierarchical.layout import Layout
 from jaxem.assam.hierarchical.path import follow_path
-from jaxem.assam.hierarchical.prior import Prior
+from jaxem.assam.hierarchical.prior import Community, Prior
 from jaxem.assam.hierarchical.result import HierarchicalFit
 from jaxem.assam.hierarchical.search import HierarchicalOptimum, Searched, search
 from jaxem.assam.hierarchical.starts import pooled
 from jaxem.assam.result import is_empty, largest_first
 from jaxem.assam.search.arguments import Choices
-from jaxem.assam.search.lanes import count_observations, criteria, within_bounds
+from jaxem.assam.search.lanes import count_observations, count_shared, criteria, within_bounds
 from jaxem.assam.search.optima import Given
 from jaxem.assam.search.verdicts import warn_of_result
 from jaxem.assam.survey.reading import Survey
 from jaxem.assam.terms.posterior import Posterior, posterior_means
 from jaxem.base.status import Status
 from jaxem.errors import FitError
+from jaxem.glm.ordinal import shares_dispersion
 from jaxem.glm.species import RIDGE
 
 
@@ -38,13 +39,30 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
     design = survey.design
     layout = fold.layout
     weights = survey.sites.weights
+    n_cutpoints = design.n_cutpoints if shares_dispersion(survey.family) else 0
+
+    last: list[Any] = [None, None]
+
+    def community_of(optimum: HierarchicalOptimum) -> Community:
+        """The last one is kept, since with many columns it is slow and is asked for again."""
+        if last[0] is not optimum:
+            last[:] = optimum, layout.community(optimum.quadratic, optimum.prior)
+        return last[1]
 
     def score(optimum: HierarchicalOptimum) -> dict[str, Any]:
         prior = optimum.prior
-        n_variances = len(prior.variance) + (0 if prior.terms is None else len(prior.terms))
-        n_means = layout.n_own + int(np.count_nonzero(prior.mean[:, layout.n_own :]))
-        df = n_means + n_variances + len(prior.mean) - 1
-        loglik = float(layout.community(optimum.quadratic, prior).loglik)
+        # Each of a species' own parameters has a mean and a variance, but a cutpoint has only the one value.
+        df = (
+            count_shared(design, prior.mean[:, layout.n_own :])
+            + 2 * (layout.n_own - n_cutpoints)
+            + design.n_lines
+        )
+        df += sum(
+            len(each)
+            for each in (prior.terms, prior.curve_variance, prior.trait_variance)
+            if each is not None
+        )
+        loglik = float(community_of(optimum).loglik) - optimum.cost
         return criteria(loglik, df, design.n_species, count_observations(design, weights))
 
     def describe(count: int, optimum: HierarchicalOptimum | None) -> dict[str, Any]:
@@ -68,9 +86,11 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
         path = follow_path(fold, best, choices, score)
         best = path.best
         scores = score(path.best)
+    posterior, membership, _ = community_of(best)
     order = np.arange(len(best.prior.mean))
     if isinstance(choices.init, str):
-        order = largest_first(layout.community(best.quadratic, best.prior).membership)
+        order = largest_first(membership)
+    posterior = posterior._make(leaf[:, order] for leaf in posterior)
     quadratic = best.quadratic._make(leaf[:, order] for leaf in best.quadratic)
     best = best._replace(prior=best.prior.reorder(order), quadratic=quadratic)
 
@@ -79,7 +99,7 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
 
     result = HierarchicalFit(
         coef=in_user_units(best.prior.mean[:, layout.n_own :] * layout.unit),
-        **_estimates(survey, layout, best),
+        **_estimates(survey, layout, best, posterior, membership[:, order]),
         **{name: scores[name] for name in ("loglik", "df", "bic")},
         **best.run,
         **({} if path is None else path.fields(choices.penalty, order, in_user_units)),
@@ -93,13 +113,19 @@ def _finish(survey: Survey, fold: Searched, choices: Choices) -> HierarchicalFit
     return result
 
 
-def _estimates(survey: Survey, layout: Layout, optimum: HierarchicalOptimum) -> dict[str, Any]:
+def _estimates(
+    survey: Survey, layout: Layout, optimum: HierarchicalOptimum, posterior: Posterior, membership: np.ndarray
+) -> dict[str, Any]:
     """The fields of a fit that come from the species' posteriors."""
     prior = optimum.prior
     scale = layout.whole_scale
-    posterior, membership, _ = layout.community(optimum.quadratic, prior)
     means = posterior_means(posterior)
-    covariances = _covariances(posterior, membership, prior.variance, layout.n_own)
+    ridge = np.full(len(prior.variance), RIDGE)
+    if layout.curves is not None:
+        ridge = np.where(
+            layout.curves.owners.any(axis=0), layout.curves.precision(prior.curve_variance)[0], ridge
+        )
+    covariances = _covariances(posterior, membership, prior.variance, ridge, layout.n_own)
     mean = np.einsum("jk,jkp->jp", membership, means)
     squares = np.diagonal(covariances, axis1=2, axis2=3) + (means - mean[:, None]) ** 2
     arrays = {
@@ -109,6 +135,8 @@ def _estimates(survey: Survey, layout: Layout, optimum: HierarchicalOptimum) -> 
         "spread": layout.coef(np.sqrt(prior.variance)),
         "species_coef": layout.coef(mean),
         "species_coef_sd": layout.coef(np.sqrt(np.einsum("jk,jkp->jp", membership, squares))),
+        "smooth_sd": None if prior.curve_variance is None else np.sqrt(prior.curve_variance) * layout.unit,
+        "trait_coef": layout.trait_coef(prior),
     }
     field = None
     if layout.terms is not None:
@@ -130,7 +158,9 @@ def term_scales(layout: Layout, prior: Prior) -> np.ndarray:
     return prior.scales(layout.terms) + np.log(layout.unit) * layout.terms.is_sd
 
 
-def _covariances(posterior: Posterior, membership: np.ndarray, variance: np.ndarray, q: int) -> np.ndarray:
+def _covariances(
+    posterior: Posterior, membership: np.ndarray, variance: np.ndarray, ridge: np.ndarray, q: int
+) -> np.ndarray:
     """The species' posterior covariances, with what they inherit from the error in the prior's means."""
     count = membership.shape[1]
     p = len(variance)
@@ -142,7 +172,7 @@ def _covariances(posterior: Posterior, membership: np.ndarray, variance: np.ndar
         np.einsum("jk,jkab->kab", membership, posterior.information[..., :p, :p])
     )
     # The ridge bounds the error of an archetype that holds no species, and is small beside any that does.
-    information = RIDGE * np.eye(q + n_coef)
+    information = np.diag(np.r_[ridge[:q], np.tile(ridge[q:], count)])
     np.add.at(information, blocks, (vectors * values.clip(0)[:, None]) @ vectors.mT)
     follows = posterior.covariance[..., :p] / variance
     return posterior.covariance + follows @ np.linalg.inv(information)[blocks] @ follows.mT

@@ -8,14 +8,17 @@ import jax
 import numpy as np
 
 from jaxem.assam.hierarchical import starts
-from jaxem.assam.hierarchical.prior import Community, Data, Prior, condition_all
+from jaxem.assam.hierarchical.prior import Community, Data, Prior, TraitData, condition_all
+from jaxem.assam.hierarchical.shared import with_first_variances
 from jaxem.assam.quadratic.penalties import Penalty
 from jaxem.assam.survey.design import SurveyDesign
 from jaxem.assam.survey.reading import Survey
 from jaxem.assam.terms.columns import Terms
 from jaxem.assam.terms.posterior import Quadratic
+from jaxem.assam.terms.shrinkage import Shrinkage
 from jaxem.base.messages import listed
 from jaxem.em.runtime.sizes import capacity, pad
+from jaxem.glm.ordinal import shares_dispersion
 from jaxem.glm.sites import Sites, padded
 from jaxem.glm.species import set_up
 
@@ -26,10 +29,12 @@ LEAST_SITES = 128
 LEAST_SPECIES = 128
 LEAST_COLUMNS = 6
 LEAST_ARCHETYPES = 4
-# With terms, every species has large matrices, so padding costs more than another program does.
+# With terms or smooths, every species has large matrices, so padding costs more than another program does.
 LEAST_SPECIES_WITH_TERMS = 16
 # Beyond this many sites or species a fit takes longer to run than to compile.
 MANY = 1000
+# The same for the columns of smooths.
+MANY_COLUMNS = 48
 
 
 class Capacities(NamedTuple):
@@ -56,7 +61,7 @@ class Layout:
         """The layout of a survey with this design."""
         basis = None if design.basis is None else np.zeros((0, design.basis.spectrum.shape[1]))
         codes = None if design.groups is None else np.zeros((0, len(design.groups.terms)), int)
-        return cls(design, scale, limits, n_archetypes, design.field_model(basis, codes))
+        return cls(design, scale, limits, n_archetypes, design.field_model(basis, codes, np.zeros(0)))
 
     @property
     def n_own(self) -> int:
@@ -73,20 +78,42 @@ class Layout:
         """`scale`, followed by that of the terms' coefficients."""
         return np.r_[self.scale, np.full(0 if self.terms is None else self.terms.n_columns, self.unit)]
 
+    @property
+    def n_shifted(self) -> int:
+        """How many of a species' parameters come before its curves, and so have a column of traits' effects."""
+        return self.n_own + self.design.n_lines
+
+    @functools.cached_property
+    def curves(self) -> Shrinkage | None:
+        """As in `Data`, without padding."""
+        owners = self.design.curves
+        return None if owners is None else Shrinkage.of(np.pad(owners, ((0, 0), (self.n_shifted, 0))))
+
+    @functools.cached_property
+    def traits(self) -> TraitData | None:
+        """As in `Data`, without padding."""
+        traits = self.design.traits
+        return traits and TraitData.of(traits.values, self.design.distribution.n_dispersion, self.n_shifted)
+
     @functools.cached_property
     def capacities(self) -> Capacities:
         q = self.design.distribution.n_dispersion
-        p = q + capacity(len(self.scale) - q, LEAST_COLUMNS, rungs=3)
+        p = q + capacity(
+            len(self.scale) - q, LEAST_COLUMNS, rungs=3, fine_from=MANY_COLUMNS if self.curves else np.inf
+        )
+        is_large = self.terms is not None or self.curves is not None
         count = capacity(self.n_archetypes, LEAST_ARCHETYPES)
         if count > 2 * LEAST_ARCHETYPES:
             count = capacity(self.n_archetypes, LEAST_ARCHETYPES, rungs=4)
-        if self.terms is not None and self.n_archetypes == 1:
+        if is_large and self.n_archetypes == 1:
             count = 1
         n_species = max(self.design.n_species, count)
-        if self.terms is None:
+        if not is_large:
             return Capacities(capacity(n_species, LEAST_SPECIES, fine_from=MANY), count, p, p)
-        n_species = capacity(n_species, LEAST_SPECIES_WITH_TERMS, rungs=2, fine_from=MANY)
-        return Capacities(n_species, count, p, p + self.terms.capacity)
+        n_species = capacity(
+            n_species, LEAST_SPECIES_WITH_TERMS, rungs=4 if self.curves else 2, fine_from=MANY
+        )
+        return Capacities(n_species, count, p, p + (0 if self.terms is None else self.terms.capacity))
 
     @functools.cached_property
     def shift(self) -> np.ndarray:
@@ -108,6 +135,14 @@ class Layout:
     def coef(self, mean: np.ndarray) -> np.ndarray:
         """The slopes among these means, in the user's units."""
         return mean[..., self.n_own : len(self.scale)] * self.unit / self.design.scaling.x_scale
+
+    def trait_coef(self, prior: Prior) -> np.ndarray | None:
+        """The traits' effects on the intercept, the species effects and the slopes, in the user's units."""
+        if prior.trait_coef is None or self.design.traits is None:
+            return None
+        scaling = self.design.scaling
+        units = np.r_[1, scaling.effect_scale, scaling.x_scale[: self.design.n_lines]]
+        return prior.trait_coef[:, -len(units) :] * self.unit / np.outer(self.design.traits.scale, units)
 
     def sites(self, sites: Sites, terms: Terms | None) -> tuple[Sites, Terms | None]:
         """The sites and their terms, scaled and filled up. Only the total of the columns has a capacity."""
@@ -131,6 +166,7 @@ class Layout:
             for axis in range(2, leaf.ndim):
                 leaf = leaf.take(source, axis)
             filled.append(leaf)
+        family = self.design.distribution
         return Data(
             sites=sites and sites[0],
             quadratic=self.cast(Quadratic(*filled)),
@@ -140,6 +176,9 @@ class Layout:
             present=np.arange(n_species) < self.design.n_species,
             active=np.arange(most) < count,
             terms=sites[1] if sites else self.terms and self.cast(self.terms.padded(0)),
+            curves=self.curves and self.cast(Shrinkage.of(pad(self.curves.owners, None, p))),
+            traits=self.traits and self.cast(self.traits._replace(values=pad(self.traits.values, n_species))),
+            is_shared=np.arange(p) < family.n_dispersion if shares_dispersion(family) else None,
         )
 
     def penalty(self, kind: str, strength: float, curvature: np.ndarray) -> Penalty:
@@ -154,14 +193,14 @@ class Layout:
         _, count, p, _ = self.capacities
         mean = pad(pad(prior.mean, count, fill="edge"), None, p)
         variance = pad(prior.variance, p, fill=1)
-        return self.cast(Prior(mean, variance, pad(prior.log_weight, count), prior.terms))
+        return self.cast(Prior(mean, variance, pad(prior.log_weight, count), *prior[3:]))
 
     def trim_prior(self, prior: Prior, count: int) -> Prior:
         """One lane's prior in float64, with log weights that are normalised."""
         p = len(self.scale)
-        mean, variance, log_weight, terms = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), prior)
+        mean, variance, log_weight, *rest = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), prior)
         log_mixing = log_weight[:count] - np.logaddexp.reduce(log_weight[:count])
-        return Prior(mean[:count, :p], variance[:p], log_mixing, terms)
+        return Prior(mean[:count, :p], variance[:p], log_mixing, *rest)
 
     def trim_quadratic(self, quadratic: Quadratic, count: int) -> Quadratic:
         """One lane's quadratics in float64."""
@@ -170,7 +209,7 @@ class Layout:
 
     def community(self, quadratic: Quadratic, prior: Prior) -> Community:
         """The species' posteriors and memberships, and the log-likelihood, from trimmed values."""
-        return condition_all(quadratic, prior, self.shift, self.terms)
+        return condition_all(quadratic, prior, self.shift, self.terms, self.traits)
 
 
 def lay_out(
@@ -195,4 +234,6 @@ def lay_out(
         n_own = sites.n_own(family)
         limits[:, n_own:] = np.stack(bounds) * design.scaling.x_scale / scale[n_own:]
     layout = Layout.of(design, scale, limits, n_archetypes)
-    return layout, *starts.first_guess(setup, scale, layout.shift, layout.terms)
+    prior, quadratic = starts.first_guess(setup, scale, layout.shift, layout.terms)
+    n_traits = 0 if design.traits is None else len(design.traits.scale)
+    return layout, with_first_variances(prior, layout.curves, n_traits, layout.n_shifted), quadratic

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxem.assam.hierarchical import ascent, pairs
-from jaxem.assam.hierarchical.prior import Data, Prior
+from jaxem.assam.hierarchical.prior import LEAST_VARIANCE, Data, Prior
+from jaxem.assam.hierarchical.shared import ridge_cost
 from jaxem.assam.hierarchical.statistics import Derivatives, differentiate, flatten
 from jaxem.assam.quadratic import starts
 from jaxem.assam.quadratic.steps import normalise
@@ -25,7 +26,7 @@ from jaxem.assam.terms.posterior import Posterior, Quadratic, condition
 from jaxem.base.numerics import choose, full_precision
 from jaxem.em.protocol import DeclaredModel, Kind
 from jaxem.em.tangents import without_derivative
-from jaxem.glm import Family
+from jaxem.glm import Family, newton
 
 # An archetype that is this many nats behind a species' best keeps its old quadratic. Even if that overstates the
 # gap threefold, the membership is below 1e-5.
@@ -81,6 +82,8 @@ class Model(DeclaredModel):
     def start_at(self, data: Data, prior: Prior, damping: Array | float) -> Params:
         """The parameters from which a lane begins at this prior, moved within the limits."""
         prior = prior._replace(mean=jnp.clip(prior.mean, data.limits[:1], data.limits[1:]))
+        if data.is_shared is not None:
+            prior = prior._replace(variance=jnp.where(data.is_shared, LEAST_VARIANCE, prior.variance))
         zeros = jnp.zeros_like(flatten(prior))
         quadratic = None
         if self.family is not None:
@@ -95,9 +98,9 @@ class Model(DeclaredModel):
         quadratic = params.at_best.quadratic
         if quadratic is not None:
             assert self.family is not None
-            wanted, start = _pairs_to_renew(self.family, data, params.prior, quadratic)
-            quadratic = pairs.expand_at_modes(wanted, start, quadratic)
-        stats = _summarise(data, params.prior, quadratic)
+            wanted, guess = _pairs_to_renew(self.family, data, params.prior, quadratic)
+            quadratic = pairs.expand_at_modes(wanted, guess, quadratic)
+        stats = summarise(data, params.prior, quadratic)
         # The engine ends a lane at a value that is not finite. While a shorter step may help, report a loss instead.
         best = params.at_best.objective
         loss = jnp.where(params.damping < HOPELESS_DAMPING, best - 1 - jnp.abs(best), jnp.nan)
@@ -112,7 +115,10 @@ class Model(DeclaredModel):
         is_as_promised = jnp.isfinite(gain) & (gain > params.decrement / 4)
         eased = jnp.where(is_as_promised, params.damping / EASING, params.damping)
         stiffened = jnp.clip(params.damping * STIFFENING, DAMPING_AFTER_LOSS, ascent.MOST_DAMPING)
-        step = ascent.propose(data, best, at_best.derivatives, jnp.where(has_gained, eased, stiffened))
+        derivatives = at_best.derivatives
+        if data.curves is not None or data.terms is not None:
+            derivatives = _corrected(derivatives, stats, params)
+        step = ascent.propose(data, best, derivatives, jnp.where(has_gained, eased, stiffened))
         return Params(step.prior, best, at_best, step.damping, step.decrement)
 
     def has_converged(self, data: Data, stats: Statistics, params: Params, tol: Array) -> Bool[Array, ""]:
@@ -140,10 +146,28 @@ class Model(DeclaredModel):
         n_means = len(data.is_slope)
         n_quadratics = n_species if self.family is None else n_species * count
         numbers = 6 * p * (n_quadratics * p + n_species * count) + 8 * (count * (2 * n_means + 1)) ** 2
+        if data.traits is not None:
+            numbers += 8 * data.traits.shrinkage.anchor.size**2
         if self.family is not None and data.sites is not None:
             cells = 3 * self.family.temporaries * pairs.pairs_at_once(data.sites) + p * p
             numbers += cells * len(data.sites.X)
         return numbers * data.shift.dtype.itemsize
+
+
+def _corrected(derivatives: Derivatives, stats: Statistics, params: Params) -> Derivatives:
+    """The derivatives, with what a short last step showed of the curvature.
+
+    The information leaves out how the species' curvatures move. With many columns that counts, and steps zigzag.
+    """
+    step = flatten(params.prior) - flatten(params.best)
+    change = params.at_best.derivatives.score - stats.derivatives.score
+    updated = newton.secant_update(
+        *without_derivative((derivatives.observed[None], step[None], change[None]))
+    )[0]
+    expected = step @ derivatives.observed @ step
+    is_useful = (params.decrement < newton.TRUSTED) & (step @ change > expected) & jnp.isfinite(updated).all()
+    is_useful &= jnp.isfinite(stats.objective + params.at_best.objective)
+    return derivatives._replace(observed=jnp.where(is_useful, updated, derivatives.observed))
 
 
 def refine(point: tuple[Prior, Quadratic], problem: tuple[Family, Data]) -> tuple[Prior, Quadratic]:
@@ -151,25 +175,31 @@ def refine(point: tuple[Prior, Quadratic], problem: tuple[Family, Data]) -> tupl
     prior, quadratic = point
     family, data = problem
     quadratic = pairs.newton_step(quadratic, _pairs_to_renew(family, data, prior, quadratic)[0])
-    return _newton_step(data, prior, _summarise(data, prior, quadratic).derivatives), quadratic
+    return _newton_step(data, prior, summarise(data, prior, quadratic).derivatives), quadratic
 
 
 def _newton_step(data: Data, prior: Prior, derivatives: Derivatives) -> Prior:
     """A step whose matrix has no derivative: at a fixed point only the score's matters."""
     derivatives = without_derivative(derivatives)._replace(score=derivatives.score)
-    return ascent.propose(data, prior, derivatives, jnp.asarray(FROM_NEAR, prior.mean.dtype)).prior
+    held = without_derivative({name: getattr(prior, name) for name in ("curve_variance", "trait_variance")})
+    damping = jnp.asarray(FROM_NEAR, prior.mean.dtype)
+    return ascent.propose(data, prior._replace(**held), derivatives, damping).prior
 
 
-def _pairs_to_renew(family: Family, data: Data, prior: Prior, stale: Quadratic) -> tuple[pairs.Pairs, Array]:
+def _pairs_to_renew(
+    family: Family, data: Data, prior: Prior, stale: Quadratic
+) -> tuple[pairs.Pairs, pairs.Guess]:
     """Each species in each archetype that it may be in, and the modes that its stale quadratics suggest."""
     assert data.sites is not None
-    mean, variance = prior.of_species(data.shift, data.terms)
+    mean, variance = data.of_species(prior)
     guess = condition(*without_derivative((stale, mean, variance)))
     joint = guess.marginal + _log_mixing(data, prior)[None]
     is_far = joint < jnp.nanmax(joint, axis=1, keepdims=True) - OUT_OF_REACH
     wanted = data.present[:, None] & data.active[None] & ~is_far
     start = jnp.where(jnp.isfinite(guess.marginal)[..., None], guess.mode, stale.center)
-    return pairs.Pairs(family, data.sites, data.terms, mean, variance, wanted), start
+    return pairs.Pairs(family, data.sites, data.terms, mean, variance, wanted), pairs.Guess(
+        start, guess.covariance
+    )
 
 
 def _log_mixing(data: Data, prior: Prior) -> Float[Array, " K"]:
@@ -177,7 +207,7 @@ def _log_mixing(data: Data, prior: Prior) -> Float[Array, " K"]:
 
 
 @jax.jit  # traced once, though the engine also takes a step to learn its shapes
-def _summarise(data: Data, prior: Prior, quadratic: Quadratic | None) -> Statistics:
+def summarise(data: Data, prior: Prior, quadratic: Quadratic | None) -> Statistics:
     """The statistics from each pair's quadratic or, given None, from the data's."""
     is_real = data.present[:, None] & data.active[None]
 
@@ -185,13 +215,15 @@ def _summarise(data: Data, prior: Prior, quadratic: Quadratic | None) -> Statist
         kept = is_real if leaf.shape[1] > 1 else data.present[:, None]
         return jnp.where(kept.reshape(*kept.shape, *[1] * (leaf.ndim - 2)), leaf, 0)
 
-    posterior = condition(quadratic or data.quadratic, *prior.of_species(data.shift, data.terms))
+    posterior = condition(quadratic or data.quadratic, *data.of_species(prior))
     posterior = Posterior(*map(without_padding, posterior))
     log_mixing = _log_mixing(data, prior)
     membership, loglik = normalise(posterior.marginal + log_mixing[None], axis=1)
     derivatives = differentiate(
         data, prior, posterior, jnp.where(is_real, membership, 0), jnp.exp(log_mixing)
     )
-    objective = jnp.where(data.present, loglik, 0).sum() - ascent.penalty_of(data, prior)
+    objective = (
+        jnp.where(data.present, loglik, 0).sum() - ascent.penalty_of(data, prior) - ridge_cost(data, prior)
+    )
     is_finite = jnp.isfinite(objective + derivatives.observed.sum())
     return Statistics(jnp.where(is_finite, objective, -jnp.inf), derivatives, quadratic)

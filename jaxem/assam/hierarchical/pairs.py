@@ -20,11 +20,24 @@ from jaxem.glm.sites import Sites, batch_width, take_species
 TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 # Pairs in a batch. More would only wait for the slowest, and fill up a small survey's last batch.
 MOST_PAIRS = 32
+# From this many parameters, an expansion costs as much as many steps that reuse the last one.
+MANY_PARAMETERS = 48
+# So many such pairs make a batch, whose matrices then stay in cache.
+FEW_PAIRS = 4
 
 
 def pairs_at_once(sites: Sites) -> int:
     """How many pairs of a species and an archetype are worked on together."""
+    if on_cpu() and sites.n_slopes >= MANY_PARAMETERS:
+        return min(FEW_PAIRS, sites.n_species)
     return batch_width(min(MOST_PAIRS, sites.n_species) if on_cpu() else sites.n_species, len(sites.X))
+
+
+class Guess(NamedTuple):
+    """Each pair's posterior by its stale quadratic."""
+
+    mode: Float[Array, "J K p"]
+    covariance: Float[Array, "J K p p"]
 
 
 class Pairs(NamedTuple):
@@ -52,12 +65,12 @@ class Pairs(NamedTuple):
         )
 
 
-def expand_at_modes(pairs: Pairs, start: Float[Array, "J K p"], stale: Quadratic) -> Quadratic:
+def expand_at_modes(pairs: Pairs, guess: Guess, stale: Quadratic) -> Quadratic:
     """Renew the wanted quadratics. One whose mode is not found has a value of NaN."""
-    return fixed_point(newton_step, _search(*without_derivative((pairs, start, stale))), pairs)
+    return fixed_point(newton_step, _search(*without_derivative((pairs, guess, stale))), pairs)
 
 
-def _search(pairs: Pairs, start: Float[Array, "J K p"], stale: Quadratic) -> Quadratic:
+def _search(pairs: Pairs, guess: Guess, stale: Quadratic) -> Quadratic:
     columns = pairs.columns()
     width = pairs_at_once(pairs.sites)
     n_pairs = pairs.wanted.size
@@ -68,8 +81,12 @@ def _search(pairs: Pairs, start: Float[Array, "J K p"], stale: Quadratic) -> Qua
         places = jax.lax.dynamic_slice_in_dim(order, batch * width, width)
         running = places < n_pairs
         index = jnp.where(running, places, places[0])
-        first = jax.lax.collapse(start, 0, 2)[index]
-        new = pairs.integrand(columns, index).integrate(first, running, TOLERANCE[start.dtype.name]).quadratic
+        first, covariance = (jax.lax.collapse(leaf, 0, 2)[index] for leaf in guess)
+        integrand = pairs.integrand(columns, index)
+        tolerance = TOLERANCE[first.dtype.name]
+        if first.shape[1] >= MANY_PARAMETERS:
+            first = integrand.approach(first, covariance, tolerance)
+        new = integrand.integrate(first, running, tolerance).quadratic
         return jax.tree.map(lambda whole, part: whole.at[places].set(part, mode="drop"), found, new)
 
     flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), stale)

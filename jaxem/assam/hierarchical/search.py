@@ -3,6 +3,8 @@
 1. One archetype is fitted on the true likelihood. Its prior keeps every species' mode finite.
 2. Every start at every K runs on the species' quadratics at those modes, at no cost in sites.
 3. The best of each K are finished on the true likelihood.
+
+The variances of curves and of traits' effects are estimated after rough runs of the first round, and after the second.
 """
 
 import dataclasses
@@ -14,10 +16,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxem.assam.hierarchical import starts
+from jaxem.assam.hierarchical import ascent, starts
 from jaxem.assam.hierarchical.layout import Layout, lay_out
 from jaxem.assam.hierarchical.model import FROM_AFAR, FROM_NEAR, Model, Params
 from jaxem.assam.hierarchical.prior import Data, Prior, Starts
+from jaxem.assam.hierarchical.shared import ROUGH_RUNS, ROUGH_TOL, Renewal, renew
 from jaxem.assam.search.arguments import Choices
 from jaxem.assam.search.lanes import FEW_LANES
 from jaxem.assam.search.optima import Given, distinct
@@ -44,6 +47,7 @@ class HierarchicalOptimum(NamedTuple):
     prior: Prior
     quadratic: Quadratic
     run: dict[str, Any]  # n_iter, status, trace and starts
+    cost: float = 0.0  # as in `Renewal`
 
 
 class Searched(NamedTuple):
@@ -67,14 +71,34 @@ class Lane(NamedTuple):
         return cls(data, layout.prior(prior), layout.cast(np.asarray(damping)))
 
 
+class End(NamedTuple):
+    """What a lane returns."""
+
+    prior: Prior  # its best
+    quadratic: Quadratic | None
+    renewal: Renewal | None
+    following: Prior | None  # one step on, under the renewed variances
+
+    @classmethod
+    def of(cls, data: Data, state: State) -> "End":
+        """The end of a lane that stopped in this state."""
+        prior = state.stepped.best
+        stats = state.stepped.at_best
+        if (renewal := renew(data, prior, stats.derivatives)) is None:
+            return cls(prior, stats.quadratic, None, None)
+        damping = jax.numpy.asarray(FROM_NEAR, prior.mean.dtype)
+        following = ascent.propose(data, renewal.of(prior), stats.derivatives, damping).prior
+        return cls(prior, stats.quadratic, renewal, following)
+
+
 class FromPriors(Job):
-    """Lanes that each bring a `Lane`, and return their best prior and its quadratics."""
+    """Lanes that each bring a `Lane`."""
 
     def begin(self, lane: Lane) -> tuple[Data, Params]:
         return lane.data, self.model.start_at(*lane)
 
-    def finish(self, data: Data, state: State) -> tuple[Prior, Quadratic | None]:
-        return state.stepped.best, state.stepped.at_best.quadratic
+    def finish(self, data: Data, state: State) -> End:
+        return End.of(data, state)
 
 
 class _Screen(FromPriors):
@@ -115,14 +139,28 @@ def search(surveys: Sequence[Survey], inits: Sequence[str | Given], choices: Cho
         sites = with_tally(sites, max(n_distinct) if all(n_distinct) else 0)
         folds.append(Searched(layout, (sites, terms), [None] * len(counts)))
 
-    def finish(lanes: list[tuple[Searched, Prior, Quadratic]], damping: float) -> Result:
+    def finish(lanes: list[tuple[Searched, Prior, Quadratic]], damping: float, tol: float = 0) -> Result:
         def describe(lane: int) -> Lane:
             (layout, sites, _), prior, quadratic = lanes[lane]
             return Lane.of(layout, layout.data(quadratic, len(prior.mean), sites), prior, damping)
 
-        return run_batch(FromPriors(Model(surveys[0].family)), len(lanes), describe, choices.options)
+        options = choices.options.but(tol=max(choices.options.tol, tol))
+        return run_batch(FromPriors(Model(surveys[0].family)), len(lanes), describe, options)
 
-    ends = finish([(fold, *guess[1:]) for fold, guess in zip(folds, guesses, strict=True)], FROM_AFAR)
+    lanes = [(fold, *guess[1:]) for fold, guess in zip(folds, guesses, strict=True)]
+    damping = FROM_AFAR
+    for _ in range(ROUGH_RUNS if folds[0].layout.curves or folds[0].layout.traits else 0):
+        ends = finish(lanes, damping, ROUGH_TOL)
+        damping = FROM_NEAR
+        for index, fold in enumerate(folds):
+            require_sound(ends.status[index : index + 1])
+            _, quadratic, _, prior = take(ends.params, index)
+            lanes[index] = (
+                fold,
+                fold.layout.trim_prior(prior, 1),
+                fold.layout.trim_quadratic(quadratic, 1),
+            )
+    ends = finish(lanes, damping)
     singles = []
     for index, fold in enumerate(folds):
         require_sound(ends.status[index : index + 1])
@@ -138,9 +176,14 @@ def search(surveys: Sequence[Survey], inits: Sequence[str | Given], choices: Cho
     lanes = []
     owners = []
     for problem, (index, count) in enumerate(problems):
-        for start in distinct(take(screened, problem))[: starts.FINISHED]:
-            prior = folds[index].layout.trim_prior(take(screened.params[0], (problem, start)), count)
-            lanes.append((folds[index], prior, quadratics[index]))
+        chosen = [
+            take(screened.params, (problem, start))
+            for start in distinct(take(screened, problem))[: starts.FINISHED]
+        ]
+        for prior, _, renewal, _ in chosen:
+            # All take the first one's variances, so that their objectives compare.
+            prior = prior if renewal is None else chosen[0].renewal.of(prior)
+            lanes.append((folds[index], folds[index].layout.trim_prior(prior, count), quadratics[index]))
             owners.append(problem)
     if lanes:
         ends = finish(lanes, FROM_NEAR)
@@ -159,9 +202,12 @@ def best_of(
 ) -> HierarchicalOptimum:
     """The best of these lanes. `tried` is how the starts ended, if they were other lanes."""
     best = take(ends, rank_starts(ends.objective, ends.status)[0])
-    prior, quadratic = best.params
+    prior, quadratic, renewal, _ = best.params
     run = run_fields(best._replace(starts=tried or result.Starts(ends.objective, ends.status, ends.n_iter)))
-    return HierarchicalOptimum(layout.trim_prior(prior, count), layout.trim_quadratic(quadratic, count), run)
+    cost = 0.0 if renewal is None else float(renewal.cost)
+    return HierarchicalOptimum(
+        layout.trim_prior(prior, count), layout.trim_quadratic(quadratic, count), run, cost
+    )
 
 
 def _screen(
@@ -201,7 +247,7 @@ def _with_starts(layout: Layout, single: Prior, quadratic: Quadratic, init: str 
         layout.community(quadratic, single).posterior, layout.n_own, len(layout.scale)
     )
     points = arrange(*slopes, 0, Sizes(n_species, 0, p, count), data.shift.dtype)
-    base = starts.narrowed(single, layout.n_own)
+    base = starts.narrowed(single, layout.n_own, layout.curves)
     if isinstance(init, Given):
         own = np.tile(base.mean[:, : layout.n_own], (len(init.coef), 1))
         base = base._replace(mean=np.c_[own, init.coef / layout.unit], log_weight=np.log(init.mixing))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxem.assam.hierarchical.prior import LEAST_VARIANCE, Prior
 from jaxem.assam.terms.columns import START_SD, Terms
 from jaxem.assam.terms.posterior import Posterior, Quadratic, times
+from jaxem.assam.terms.shrinkage import Shrinkage
 from jaxem.glm import Family
 from jaxem.glm.sites import Sites
 from jaxem.glm.special import Either, namespace
@@ -101,9 +102,12 @@ def at_own_parameters(fitted: Quadratic, prior: Prior, n_own: int, p: int) -> Qu
     return Quadratic(center, zeros[..., 0], zeros, xp.tile(information, (len(center), 1, 1, 1)), zeros)
 
 
-def narrowed(single: Prior, n_own: int) -> Prior:
-    """The prior of one archetype, with the slopes' variances that a start of several has."""
+def narrowed(single: Prior, n_own: int, curves: Shrinkage | None) -> Prior:
+    """The prior of one archetype, with the variances that a start of several has."""
     xp = namespace(single.variance)
+    if curves is not None:  # archetypes' curves may differ as much as the species' do
+        between = curves.owners @ single.variance / curves.owners.sum(axis=1)
+        single = single._replace(curve_variance=single.curve_variance + between)
     within = xp.maximum(SHARE_WITHIN * single.variance[n_own:], LEAST_VARIANCE)
     return single._replace(variance=xp.concatenate([single.variance[:n_own], within]))
 

@@ -16,11 +16,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxem.assam.quadratic.penalties import Bounds, Penalty
+from jaxem.assam.terms.posterior import Quadratic
+from jaxem.assam.terms.shrinkage import Shrinkage
 from jaxem.base.numerics import full_precision
 from jaxem.glm import get_family
 from jaxem.glm.family import Family
 from jaxem.glm.sites import standardise
-from jaxem.glm.special import Either
+from jaxem.glm.special import Either, namespace
 from jaxem.glm.species import fit_species
 
 
@@ -43,6 +45,8 @@ class Data(eqx.Module):
         present: Which species are real, or None for all. They come first, and the others are padding.
         penalty: The penalty on the archetypes' coefficients, if any.
         bounds: The bounds on them, if any.
+        curves: The prior on those that belong to smooths, if any.
+        curve_variance: Its variances.
     """
 
     own: Float[Array, "J q"]
@@ -60,6 +64,8 @@ class Data(eqx.Module):
     penalty: Penalty | None = None
     bounds: Bounds | None = None
     present: Bool[Array, " J"] | None = None
+    curves: Shrinkage | None = None
+    curve_variance: Float[Array, " T"] | None = None
 
 
 def prepare(
@@ -135,6 +141,17 @@ def with_estimates(data: Data, own: Float[Array, "J q"], slopes: Float[Array, "J
     """The same information around other estimates."""
     target, score_at_zero = _products(jnp, data.loading, data.profile, slopes)
     return dataclasses.replace(data, own=own, slopes=slopes, target=target, score_at_zero=score_at_zero)
+
+
+def estimate_curves(
+    theta: Either, information: Either, curves: Either, q: int, unit: Either
+) -> tuple[Shrinkage, Float[Either, " T"]]:
+    """The prior of the archetypes' curves. A species' curves are its archetype's, so they tell its variances."""
+    xp = namespace(theta)
+    owners = xp.pad(xp.asarray(curves, theta.dtype), ((0, 0), (theta.shape[1] - curves.shape[1], 0)))
+    at = Quadratic(theta, 0 * theta[:, 0], 0 * theta, information, 0 * theta)
+    variance = Shrinkage.of(owners).estimate(at, xp.ones(len(owners), theta.dtype) * unit**2, unit)
+    return Shrinkage.of(owners[:, q:]), variance
 
 
 def _products(xp: ModuleType, loading: Either, profile: Either, slopes: Either) -> tuple[Either, Either]:

@@ -1,5 +1,7 @@
 """asSAM as a model for the engine."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -46,15 +48,23 @@ class Model(DeclaredModel):
     def e_step(self, data: Data, params: Params) -> tuple[Float[Array, "K J"], Float[Array, ""]]:
         """The membership probabilities, and the log-likelihood less any penalty."""
         membership, loglik = steps.e_step(data, params)
-        if data.penalty is None:
+        if data.penalty is None and data.curves is None:
             return membership, loglik
-        cost = data.penalty.value(params.coef).sum(axis=1)
+        cost = (
+            jnp.zeros_like(params.mixing)
+            if data.penalty is None
+            else data.penalty.value(params.coef).sum(axis=1)
+        )
+        if data.curves is not None:
+            cost += data.curves.cost(data.curve_variance, params.coef)
         return membership, loglik - (cost if data.active is None else jnp.where(data.active, cost, 0)).sum()
 
     @full_precision
     def m_step(self, data: Data, stats: Float[Array, "K J"], params: Params) -> Params:
-        """The next parameters. Penalties and bounds always go by blocks."""
-        is_joint = self.solver == "joint" and data.penalty is None and data.bounds is None
+        """The next parameters. Penalties, bounds and smooths always go by blocks."""
+        is_joint = (
+            self.solver == "joint" and data.penalty is None and data.bounds is None and data.curves is None
+        )
         step = steps.joint_step if is_joint else steps.block_step
         return steps.complete(data, stats, step(data, stats, params.coef))
 
@@ -77,6 +87,11 @@ class Model(DeclaredModel):
         archetype = jax.random.choice(first, self.n_archetypes, (len(data.own),), p=params.mixing)
         noise = jax.random.normal(second, (*data.root.shape[:2], 1), data.root.dtype)
         error = solve_triangular(data.root, noise)[..., 0]
+        if data.curves is not None:
+            noise = jax.random.normal(jax.random.fold_in(key, 2), params.coef.shape, params.coef.dtype)
+            data = dataclasses.replace(
+                data, curves=data.curves.drawn(data.curve_variance, noise, params.coef)
+            )
         return with_estimates(data, params.own + error[:, :q], params.coef[archetype] + error[:, q:])
 
     def align(self, params: Params, reference: Params) -> Params:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxem.assam.quadratic.approximation import Data
@@ -35,7 +36,11 @@ def draw(data: Data, key: PRNGKeyArray, n_archetypes: int, search: bool) -> Para
     n_rounds = max(ROUNDS * n_archetypes, FEWEST_ROUNDS)
     uniform = jax.random.uniform(key, (2 * capacity + 1 + n_rounds * CANDIDATES,), jnp.float32)
     _, medoids = jax.lax.top_k(only_present(data, uniform[:capacity]), n_archetypes)
-    points = clip(data.slopes, data.bounds)
+    points = data.slopes
+    if data.curves is not None:  # a species' unshrunken curves are mostly noise
+        matrices = data.profile + jnp.diag(data.curves.precision(data.curve_variance)[0])[None]
+        points = cho_solve((jnp.linalg.cholesky(matrices), True), data.score_at_zero[..., None])[..., 0]
+    points = clip(points, data.bounds)
     if search and n_archetypes > 1:
         jitter = jax.lax.dynamic_slice_in_dim(uniform, n_species, capacity)
         rest = jax.lax.dynamic_slice_in_dim(uniform, 2 * n_species, len(uniform) - 2 * capacity)

@@ -101,6 +101,10 @@ def block_step(data: Data, membership: Float[Array, "K J"], coef: Float[Array, "
     profile = _sum_species(membership, data.profile)
     hessian = profile + _sum_species(2 * membership * (1 - membership), data.coupling)
     gradient = _gradient(data, membership, coef, profile)
+    if data.curves is not None:
+        precision = data.curves.precision(data.curve_variance)
+        hessian += jnp.diag(precision[0])[None]
+        gradient -= precision * (coef - data.curves.anchor)
     return maximise(_damp(hessian, _least_information(data)), gradient, coef, data.penalty, data.bounds)
 
 

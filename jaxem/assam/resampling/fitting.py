@@ -39,6 +39,7 @@ def bootstrap(
     trials: Numbers | None = None,
     species_effects: TableLike | str | None = None,
     coordinates: TableLike | None = None,
+    time: Numbers | None = None,
     key: KeyLike = 0,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
@@ -61,8 +62,10 @@ def bootstrap(
     percentiles cover. A replicate of a hierarchical fit draws every species' parameters around its archetype's, and
     is shifted only under a penalty.
 
-    Every refit starts at the fit, and keeps its K, bounds, penalty and strength. A `DataWarning` says if the species
-    are too correlated for a parametric method, or if an archetype loses its identity in many replicates.
+    Every refit starts at the fit, and keeps its K, bounds, penalty and strength, and the variances of the
+    archetypes' curves and of traits' effects. Each replicate shrinks those towards its own draw from their prior, so
+    that intervals allow for the shrinkage. A `DataWarning` says if the species are
+    too correlated for a parametric method, or if an archetype loses its identity in many replicates.
 
     Args:
         fit: From `fit` or `select`. Parametric replicates of an exact fit are drawn from it, and refitted by asSAM.
@@ -78,6 +81,7 @@ def bootstrap(
         trials: Likewise.
         species_effects: Likewise.
         coordinates: Likewise.
+        time: Likewise.
         key: An int or a JAX key.
         tol: As in `fit`.
         max_iter: As in `fit`.
@@ -119,6 +123,7 @@ def bootstrap(
         "trials": trials,
         "species_effects": species_effects,
         "coordinates": coordinates,
+        "time": time,
     }
     if X is None and (given := [name for name, value in sites.items() if value is not None]):
         raise ValueError(
@@ -152,7 +157,7 @@ def _resample(
     if isinstance(fit, HierarchicalFit):
         return bootstrap_hierarchical(fit, resampler, n_boot, key, options)
     quadratics = Quadratics.of(fit.species, fit.n_archetypes, fit.bounds, options, close_capacities)
-    ends, refitted, posterior, species_converged = run_sites(fit, quadratics, resampler, n_boot)
+    ends, refitted, posterior, species_converged = run_sites(fit, quadratics, resampler, n_boot, key)
     status = resampler.judge(ends.status, species_converged)
     coef, own, mixing = ends.params[0]
     order = np.tile(np.arange(fit.n_archetypes), (n_boot, 1))

@@ -8,11 +8,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxem.assam.checking.draws import Sampler, choose
 from jaxem.assam.hierarchical.fitting import term_scales
-from jaxem.assam.hierarchical.layout import Layout
 from jaxem.assam.hierarchical.model import FROM_NEAR, Model
 from jaxem.assam.hierarchical.prior import Data, Prior
 from jaxem.assam.hierarchical.result import HierarchicalFit
 from jaxem.assam.hierarchical.search import FromPriors, Lane, run_batch
+from jaxem.assam.hierarchical.shared import with_drawn_priors
 from jaxem.assam.hierarchical.starts import at_own_parameters
 from jaxem.assam.resampling.bias import remove_bias
 from jaxem.assam.resampling.result import Bootstrap
@@ -43,14 +43,14 @@ class _Replicates(FromPriors):
         """The prior and, in a lane with sites, each species' log marginal likelihood in each archetype."""
         prior = state.stepped.best
         quadratic = state.stepped.at_best.quadratic
-        return prior, quadratic and condition(quadratic, *prior.of_species(data.shift, data.terms)).marginal
+        return prior, quadratic and condition(quadratic, *data.of_species(prior)).marginal
 
 
 class _Source:
     """Draws replicates of a fit, and reports on its observed species under their priors."""
 
     def __init__(self, fit: HierarchicalFit) -> None:
-        self.layout = Layout.of(fit.design, fit._lanes["scale"], fit._lanes["limits"], fit.n_archetypes)
+        self.layout = fit._layout()
         self.lanes_layout = self.layout
         self.truth = Prior(*fit._lanes["prior"])
         self.observed = Quadratic(*fit._lanes["quadratic"])
@@ -80,6 +80,8 @@ class _Source:
             "spread": layout.coef(np.sqrt(prior.variance)),
             "species_coef": layout.coef(theta),
         }
+        if (effects := layout.trait_coef(prior)) is not None:
+            found["trait_coef"] = effects
         if layout.terms is not None:
             found["_term_scales"] = term_scales(layout, prior)
             found["_term_coef"] = theta[:, len(layout.scale) :] * layout.unit
@@ -123,7 +125,9 @@ class _Simulated(_Source):
         self._sites, self._terms = (None, None) if new is None else lay_out(fit.design, fit._weights, new)
         self._sample = Sampler(fit.design.distribution)
         self._chances = np.tile(fit.mixing, (fit.n_obs, 1))
-        self._mean, self._variance = self.truth.of_species(self.layout.shift, self.layout.terms)
+        self._mean, self._variance = self.truth.of_species(
+            self.layout.shift, self.layout.terms, self.layout.traits
+        )
         values, vectors = np.linalg.eigh(self.observed.information)
         self._root = vectors * np.sqrt(values.clip(0))[..., None, :]
 
@@ -187,6 +191,14 @@ def bootstrap_hierarchical(
     def run(starts: list[Prior], strength: float | None) -> Result:
         def describe(lane: int) -> Lane:
             data = source.draw(lane)
+            if layout.curves or layout.traits:
+                rng = host_generator(key, lane, 2)
+                data = with_drawn_priors(
+                    data,
+                    layout.prior(source.truth),
+                    lambda _, shape: layout.cast(rng.standard_normal(shape)),
+                    method != "sites",
+                )
             if fit.penalty is not None and fit.curvature is not None and strength is not None:
                 data = data._replace(penalty=layout.penalty(fit.penalty, strength, fit.curvature))
             return Lane.of(layout, data, starts[lane], FROM_NEAR)

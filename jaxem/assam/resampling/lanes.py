@@ -20,11 +20,12 @@ from jaxem.assam.result import Fit
 from jaxem.assam.search.lanes import TABLES, ArchetypeJob, Quadratics
 from jaxem.assam.search.sizes import arrange
 from jaxem.assam.species.batches import fit_each
-from jaxem.assam.species.fields import Fields
+from jaxem.assam.species.fields import EachAlone
 from jaxem.assam.species.refit import Alone, refit_own
 from jaxem.assam.species.result import StackedFit
 from jaxem.assam.survey.design import NewSites
 from jaxem.assam.terms.columns import Terms
+from jaxem.assam.terms.shrinkage import Shrinkage
 from jaxem.base.numerics import host_generator
 from jaxem.base.status import is_sound
 from jaxem.em.resampling import check_replicates, run_replicates
@@ -54,7 +55,8 @@ class _Fast(ArchetypeJob):
 
     def draw(self, lane: PyTree) -> tuple[Data, steps.Params]:
         assert self.data is not None
-        return with_estimates(self.data, *lane), self.truth
+        own, slopes, curves = lane
+        return dataclasses.replace(with_estimates(self.data, own, slopes), curves=curves), self.truth
 
     def begin(self, lane: PyTree) -> tuple[Data, steps.Params]:
         data, start = self.draw(lane)
@@ -68,7 +70,9 @@ class _Fast(ArchetypeJob):
 class _Full(_Fast):
     def draw(self, lane: Data) -> tuple[Data, steps.Params]:
         assert self.data is not None
-        data = dataclasses.replace(lane, active=self.data.active, bounds=self.data.bounds)
+        data = dataclasses.replace(
+            lane, active=self.data.active, bounds=self.data.bounds, curve_variance=self.data.curve_variance
+        )
         return data, steps.settle(data, self.truth.coef, self.truth.mixing)
 
     def finish(self, data: Data, state: State) -> PyTree:
@@ -86,12 +90,26 @@ def _job(kind: type[_Fast], fit: Fit, quadratics: Quadratics) -> _Fast:
     return kind(quadratics.model(), quadratics.data, truth, penalty)
 
 
+def _drawn_prior(
+    fit: Fit, quadratics: Quadratics, key: PRNGKeyArray, replicate: int, is_simulated: bool
+) -> Shrinkage | None:
+    """A replicate's prior of the curves. Simulated data are centred on the fit, so it is too."""
+    data = quadratics.data
+    if data.curves is None:
+        return None
+    shape = quadratics.sizes.archetypes, quadratics.sizes.slopes
+    noise = pad(host_generator(key, replicate, 2).standard_normal(fit.coef.shape), *shape)
+    return quadratics.cast(
+        data.curves.drawn(data.curve_variance, noise, is_simulated * pad(fit._archetypes()[0], *shape))
+    )
+
+
 def run_fast(fit: Fit, quadratics: Quadratics, n_boot: int, key: PRNGKeyArray) -> Result:
     """Draw each species' archetype, then its estimates from N(θ_jk, I_j⁻¹), and fit the archetypes to them."""
     n_species, q = fit.own.shape
     slopes = fit._archetypes()[0]
     sizes = quadratics.sizes
-    spread = np.linalg.inv(np.linalg.cholesky(fit.species.information.astype(np.float64))).mT
+    spread = np.linalg.inv(np.linalg.cholesky(fit.species._peaks[1].astype(np.float64))).mT
     own = fit.own - quadratics.origin
     chances = np.tile(fit.mixing, (n_species, 1))
 
@@ -103,7 +121,8 @@ def run_fast(fit: Fit, quadratics: Quadratics, n_boot: int, key: PRNGKeyArray) -
             row[:, q:] = slopes[choose(rng, chances)]
             row += np.einsum("jab,jb->ja", spread, rng.standard_normal(row.shape))
         parts = (theta[..., :q], sizes.own), (theta[..., q:], sizes.slopes)
-        return quadratics.cast([pad(part, None, sizes.species, width) for part, width in parts])
+        curves = stack(_drawn_prior(fit, quadratics, key, int(lane), True) for lane in lanes)
+        return [*quadratics.cast([pad(part, None, sizes.species, width) for part, width in parts]), curves]
 
     ends = quadratics.run(_job(_Fast, fit, quadratics), Inputs(n_boot, draw), run_replicates)
     return quadratics.trim(ends, fit.n_archetypes)
@@ -124,16 +143,18 @@ def run_full(fit: Fit, quadratics: Quadratics, new: NewSites, n_boot: int, key: 
 
     def run_group(replicates: range, quiet: Quadratics) -> Refits:
         drawn = simulate(fit, sites, terms, [host_generator(key, replicate) for replicate in replicates])
-        return _refit(
-            fit, quiet, drawn, terms, *fit_each(fit.design.distribution, drawn, terms, quiet.options)
-        )
+        alone = fit_each(fit.design.distribution, drawn, terms, quiet.options, curves=fit.design.curves)
+        priors = [_drawn_prior(fit, quiet, key, replicate, True) for replicate in replicates]
+        return _refit(fit, quiet, drawn, terms, alone, priors)
 
     found = _in_groups(run_group, fit, quadratics, sites, n_boot, n_boot)
     check_replicates(found.ends.status, "replicate")
     return found
 
 
-def run_sites(fit: Fit, quadratics: Quadratics, resampler: Resampler, n_boot: int) -> Refits:
+def run_sites(
+    fit: Fit, quadratics: Quadratics, resampler: Resampler, n_boot: int, key: PRNGKeyArray
+) -> Refits:
     """Put resampled surveys through every stage of the fit. The caller judges their statuses."""
     starts = _species_starts(fit.species)
     tolerance = min(float(quadratics.options.tol), LOOSEST_TOLERANCE)
@@ -141,9 +162,10 @@ def run_sites(fit: Fit, quadratics: Quadratics, resampler: Resampler, n_boot: in
     def run_group(replicates: range, quiet: Quadratics) -> Refits:
         drawn, terms = resampler.draw(replicates)
         guess = Guess(np.tile(starts, (len(replicates), 1)), tolerance)
-        fits, fields = fit_each(fit.design.distribution, drawn, terms, quiet.options, guess)
-        found = _refit(fit, quiet, drawn, terms, fits, fields)
-        return _make_exact(fit, quiet, drawn, fits, found) if fit.exact else found
+        alone = fit_each(fit.design.distribution, drawn, terms, quiet.options, guess, fit.design.curves)
+        priors = [_drawn_prior(fit, quiet, key, replicate, False) for replicate in replicates]
+        found = _refit(fit, quiet, drawn, terms, alone, priors)
+        return _make_exact(fit, quiet, drawn, alone.fits, found) if fit.exact else found
 
     return _in_groups(
         run_group, fit, quadratics, resampler.sites, n_boot, 1 if resampler.repeats_rows else n_boot
@@ -191,19 +213,25 @@ def _refit(
     quadratics: Quadratics,
     drawn: Sites,
     terms: Terms | None,
-    fits: SpeciesFits,
-    fields: Fields | None,
+    each: EachAlone,
+    priors: list[Shrinkage | None],
 ) -> Refits:
     """The stages of asSAM that follow the species' own fits, for surveys whose species come one after another."""
     n_species, q = fit.own.shape
+    fits, fields, _ = each
     n_surveys = len(fits.theta) // n_species
     dtype = quadratics.data.slopes.dtype
-    theta = fits.theta.astype(np.float64).reshape(n_surveys, n_species, -1)
+    theta = each.peaks.theta.astype(np.float64).reshape(n_surveys, n_species, -1)
     theta[..., :q] -= quadratics.origin
-    information = fits.information.reshape(*theta.shape, -1)
+    information = each.peaks.information.reshape(*theta.shape, -1)
 
     def data(lanes: np.ndarray) -> Data:
-        return stack(arrange(theta[lane], information[lane], q, quadratics.sizes, dtype) for lane in lanes)
+        return stack(
+            dataclasses.replace(
+                arrange(theta[lane], information[lane], q, quadratics.sizes, dtype), curves=priors[lane]
+            )
+            for lane in lanes
+        )
 
     ends = quadratics.run(_job(_Full, fit, quadratics), Inputs(n_surveys, data))
     *found, membership = ends.params

@@ -8,7 +8,7 @@ import numpy as np
 from jaxem.assam.checking.prediction import Field, Mixture, predict
 from jaxem.assam.result import is_empty
 from jaxem.assam.survey.arguments import SITE_ARGUMENTS
-from jaxem.assam.survey.design import NewSites, SurveyDesign
+from jaxem.assam.survey.design import FAMILY_PARAMETERS, NewSites, SurveyDesign
 from jaxem.assam.survey.parameters import SpeciesParameters
 from jaxem.base.keywords import forwards
 from jaxem.base.options import check_level
@@ -24,9 +24,9 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     """Replicates of a fit, with their archetypes in the fit's order.
 
     `interval` takes `"coef"`, `"mixing"`, `"posterior"` and `"intercept"`, and `"species_effects"`,
-    `"dispersion"`, `"power"`, `"cutpoints"`, `"spread"` and `"species_coef"` where the fit has them.
-    A replicate in which an archetype is empty says
-    nothing about that archetype's coefficients, so their intervals leave it out.
+    `"dispersion"`, `"power"`, `"zero_inflation"`, `"cutpoints"`, `"spread"`, `"species_coef"` and `"trait_coef"` where
+    the fit has them. A replicate in which an archetype is empty says nothing about that archetype's coefficients, so
+    their intervals leave it out.
 
     Attributes:
         coef: The archetypes' coefficients, (n_boot, K, d).
@@ -42,6 +42,7 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
         spread: For a hierarchical fit, the sd of the slopes within archetypes, (n_boot, d). Otherwise None.
         species_coef: For a hierarchical fit, a draw of each observed species' slopes from its posterior under each
             replicate's parameters, (n_boot, J, d). Its other parameters, and predictions, come from the same draw.
+        trait_coef: For a fit with traits, their effects in each replicate.
     """
 
     coef: np.ndarray
@@ -55,6 +56,7 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
     field: Field | None
     spread: np.ndarray | None = None
     species_coef: np.ndarray | None = None
+    trait_coef: np.ndarray | None = results.added()
     lost: np.ndarray | None = results.added()
     # For a hierarchical fit with a field or random intercepts: their scales, and the same draw's coefficients.
     _term_scales: np.ndarray | None = results.added()  # (n_boot, S)
@@ -99,7 +101,8 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
             by: As in `Fit.predict`.
             scale: As in `Fit.predict`.
             as_frame: As in `Fit.predict`.
-            **sites: `offset`, `trials`, `species_effects`, `coordinates` and `random_intercepts`, as in `Fit.predict`.
+            **sites: `offset`, `trials`, `species_effects`, `coordinates`, `time` and `random_intercepts`, as in
+                `Fit.predict`.
 
         Returns:
             The lower and upper ends, each shaped like the fit's predictions.
@@ -150,14 +153,14 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
 
     def _parameters(self) -> dict[str, np.ndarray]:
         own = self._own_parameters()
-        present = [
-            n
-            for n in ("intercept", "species_effects", "dispersion", "power", "cutpoints")
-            if own[n] is not None
-        ]
+        present = [n for n in ("intercept", "species_effects", *FAMILY_PARAMETERS) if own[n] is not None]
+        if self.design.n_cutpoints and not self.design.distribution.n_dispersion:
+            present.remove("cutpoints")  # every replicate has the fit's
         species = {name: own[name] for name in present if own[name].size}
         if self.spread is not None and self.species_coef is not None:
             species = {"spread": self.spread, **species, "species_coef": self.species_coef}
+        if self.trait_coef is not None:
+            species = {"trait_coef": self.trait_coef, **species}
         return {"coef": self.coef, "mixing": self.mixing, **species, "posterior": self.posterior}
 
     def _labels(self, field: str) -> Sequence[Sequence[Any] | None]:
@@ -165,10 +168,12 @@ class Bootstrap(SpeciesParameters, results.Bootstrap):
             return None, self.feature_names
         if field == "spread":
             return (self.feature_names,)
+        if field == "trait_coef" and self.design.traits is not None:
+            return self.design.traits.names, self.design.shifted_names
         columns = {
             "species_effects": self.effect_names,
             "species_coef": self.feature_names,
-            "cutpoints": ("lower", "upper"),
+            "cutpoints": None if self.design.n_cutpoints else ("lower", "upper"),
         }
         return self.species_names, columns.get(field)
 

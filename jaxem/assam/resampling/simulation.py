@@ -32,6 +32,8 @@ def check_same_sites(design: SurveyDesign, weights: np.ndarray | None, new: NewS
         trials = design.trials_at(new)
     given = {"X": new.X, "species_effects": new.effects, "trials": trials, "coordinates": new.basis}
     given["grouping"] = None if new.groups is None else np.maximum(new.groups, -1)
+    if new.time is not None and design.timeline is not None:
+        given["time"] = new.time[:, None] - design.timeline.times[0]
     given["offset"] = new.offset if design.has_offset else None
     if design._fingerprints is None:
         share = np.ones(len(new.X)) if weights is None else weights.max(axis=0).astype(np.float64)
@@ -90,7 +92,7 @@ def lay_out(design: SurveyDesign, weights: np.ndarray | None, new: NewSites) -> 
     sites = working_sites(design, chosen)
     if weights is not None and len(weights) > 1:
         sites = sites._replace(weights=np.asarray(weights[:, rows] > 0, design.dtype, order="C"))
-    return sites, design.field_model(chosen.basis, chosen.groups)
+    return sites, design.field_model(chosen.basis, chosen.groups, chosen.time)
 
 
 def simulate(fit: Fit, sites: Sites, terms: Terms | None, generators: Sequence[np.random.Generator]) -> Sites:

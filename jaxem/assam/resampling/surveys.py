@@ -92,7 +92,7 @@ class Resampler:
         key: PRNGKeyArray,
     ) -> None:
         self.sites = sites
-        self.terms = design.field_model(new.basis, new.groups)
+        self.terms = design.field_model(new.basis, new.groups, new.time)
         self._design = design
         self._new = new
         self._key = key
@@ -164,7 +164,7 @@ class Resampler:
 
     def _find_unestimable(self) -> tuple[np.ndarray, str]:
         """Which replicates' sites leave covariates constant or collinear, and a message that names those."""
-        columns = np.asarray(self.sites.columns(), np.float64)
+        columns = np.asarray(self.sites.without_last(self._design.n_curves).columns(), np.float64)
         whitened, root = np.linalg.qr(columns * np.sqrt(self._frequencies)[:, None])
         failed = np.zeros(self._n_boot, bool)
         involved = np.zeros(columns.shape[1], bool)
@@ -179,8 +179,9 @@ class Resampler:
             f"species_effects {j}" for j in range(self.sites.effects.shape[1] - 1)
         )
         names = np.array([*effects, *(design.feature_names or range(self.sites.n_slopes))], object)
+        names = names[np.flatnonzero(involved[1:])]
         return failed, (
-            f"The sites drawn in {failed.sum()} replicates leave {listed(names[involved[1:]])} constant or collinear, "
+            f"The sites drawn in {failed.sum()} replicates leave {listed(names)} constant or collinear, "
             "as when they miss a rare level of a factor. Merge rare levels, or use smaller groups."
         )
 
@@ -247,4 +248,7 @@ class Resampler:
         effects, X, *by_species = self.sites[:5]
         cells: Either = [None if each is None else np.ascontiguousarray(each[:, rows]) for each in by_species]
         basis = None if self._new.basis is None else self._new.basis[rows]
-        return Sites(effects[rows], X[rows], *cells, weights=weights), self._wider.field_model(basis, codes)
+        time = None if self._new.time is None else self._new.time[rows]
+        return Sites(effects[rows], X[rows], *cells, weights=weights), self._wider.field_model(
+            basis, codes, time
+        )

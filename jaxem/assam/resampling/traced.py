@@ -1,5 +1,6 @@
 """The bootstrap by sites as pure functions, for `solve_bootstrap`. Each lane draws its own weights for the rows."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxem.assam.hierarchical import model as hierarchical
 from jaxem.assam.hierarchical import prior as priors
-from jaxem.assam.hierarchical.pure import Solved
+from jaxem.assam.hierarchical.pure import Solved, draw_priors
 from jaxem.assam.hierarchical.starts import at_own_parameters, pooled
 from jaxem.assam.quadratic import steps
-from jaxem.assam.quadratic.approximation import approximate
+from jaxem.assam.quadratic.approximation import Data, approximate
 from jaxem.assam.quadratic.model import Model
 from jaxem.assam.resampling.verdicts import order_by_species
+from jaxem.assam.species.fields import fit_alone
+from jaxem.assam.terms.structure import Structure
 from jaxem.base.status import Status, is_sound
 from jaxem.em.loop import run_to_end
 from jaxem.em.nesting import map_lanes, trace_lanes
@@ -25,7 +28,6 @@ from jaxem.em.step import State
 from jaxem.em.tangents import without_derivative
 from jaxem.glm import Family
 from jaxem.glm.sites import Sites
-from jaxem.glm.species import fit_species
 
 # Covariates are collinear if their least eigenvalue is within this many roundings of their greatest.
 COLLINEAR_ROUNDINGS = 50
@@ -61,6 +63,10 @@ class SiteDraws(NamedTuple):
         drawn = resample_rows(key, len(frequencies), frequencies.dtype, self.units.max() + 1)
         return jnp.where(self.units >= 0, drawn[self.units], 0)
 
+    def prior_key(self, replicate: Array) -> PRNGKeyArray:
+        """The key of a replicate's draw from the priors of curves and traits."""
+        return jax.random.fold_in(jax.random.fold_in(self.key, replicate), 2)
+
     def resample(self, sites: Sites, replicate: Array) -> Sites:
         """One replicate's survey."""
         factors = self.multipliers(replicate)[None]
@@ -90,11 +96,12 @@ class _Hierarchical(Job):
     def begin(self, lane: Array) -> tuple[priors.Data, hierarchical.Params]:
         assert self.data.sites is not None
         data = self.data._replace(sites=self.draws.resample(self.data.sites, lane))
+        data = draw_priors(data, self.fitted, self.draws.prior_key(lane), False)
         return data, self.model.start_at(data, self.fitted, hierarchical.FROM_NEAR)
 
     def finish(self, data: priors.Data, state: State) -> tuple[priors.Prior, Array]:
         prior = state.stepped.best
-        posterior = priors.condition_all(state.stepped.at_best.quadratic, prior, data.shift, None).membership
+        posterior = data.community(state.stepped.at_best.quadratic, prior).membership
         order = order_by_species(*without_derivative((posterior, self.posterior)))
         return prior.reorder(order), posterior[:, order]
 
@@ -103,6 +110,8 @@ def resample_plain(
     model: Model,
     family: Family,
     sites: Sites,
+    structure: Structure,
+    observed: Data,
     fitted: steps.Params,
     posterior: Float[Array, "J K"],
     draws: SiteDraws,
@@ -113,9 +122,13 @@ def resample_plain(
     q = sites.n_own(family)
 
     def lane(replicate: Array) -> Result:
-        fits = fit_species(family, draws.resample(sites, replicate))
+        fits = fit_alone(family, draws.resample(sites, replicate), structure.terms, structure.curves).peaks
         # As in the fit, the lane leaves out the species' own estimates and maxima.
         data = approximate(fits.theta.at[:, :q].set(0), fits.information, jnp.zeros_like(fits.maxima), q)
+        if observed.curves is not None:
+            noise = jax.random.normal(draws.prior_key(replicate), fitted.coef.shape, fitted.coef.dtype)
+            curves = observed.curves.drawn(observed.curve_variance, noise, 0)
+            data = dataclasses.replace(data, curves=curves, curve_variance=observed.curve_variance)
         start = steps.settle(data, fitted.coef, fitted.mixing)
         tol = jnp.asarray(options.tol, float)
         state, trace = run_to_end(model, data, start, tol, options.max_iter, options.accelerate)
@@ -125,12 +138,15 @@ def resample_plain(
         status = jnp.where(is_sound(state.status) & ~fits.converged.all(), int(Status.MAX_ITER), state.status)
         return Result(found, state.objective + fits.maxima.sum(), state.n_iter, status, trace[:0])
 
-    return draws.judge(sites, map_lanes(lane, n_boot, options.memory_budget), options)
+    return draws.judge(
+        sites.without_last(structure.n_curves), map_lanes(lane, n_boot, options.memory_budget), options
+    )
 
 
 def resample_hierarchical(
     family: Family,
     solved: Solved,
+    n_curves: int,
     posterior: Float[Array, "J K"],
     draws: SiteDraws,
     n_boot: int,
@@ -140,8 +156,8 @@ def resample_hierarchical(
     sites = solved.data.sites
     assert sites is not None
     fitted = pooled(*without_derivative((solved.quadratic, posterior)))
-    start = at_own_parameters(fitted, solved.prior, sites.n_own(family), len(solved.prior.variance))
+    start = at_own_parameters(fitted, solved.prior, sites.n_own(family), fitted.center.shape[2])
     data = solved.data._replace(quadratic=without_derivative(start))
     job = _Hierarchical(hierarchical.Model(family), data, draws, solved.prior, posterior)
     ends = trace_lanes(job, n_boot, options, keep_trace=False)
-    return draws.judge(sites, ends, options)
+    return draws.judge(sites.without_last(n_curves), ends, options)

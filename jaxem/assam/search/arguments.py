@@ -96,6 +96,20 @@ def read_choices(
             "exact=True cannot be used with random intercepts such as (1 | site), which have no exact likelihood. "
             "Leave one of them out."
         )
+    if exact and (design.timeline is not None or design.curves is not None):
+        raise ValueError(
+            f"exact=True cannot be used with {'time' if design.curves is None else 'smooths such as s(x)'}: their "
+            "coefficients are integrated out, so there is no exact likelihood. Leave one of them out."
+        )
+    if penalty is not None and design.curves is not None:
+        raise ValueError(
+            "penalty cannot be used with smooths such as s(x): each has a penalty of its own, and a coefficient of 0 "
+            "would not remove its covariate. Leave one of them out."
+        )
+    if design.traits is not None and not hierarchical:
+        raise ValueError(
+            "traits needs hierarchical=True: they shift a species' own slopes, and otherwise it has its archetype's."
+        )
     starts = init, check_runs("n_starts", n_starts), as_key(key)
     limits = read_bounds(bounds, design), penalty, strengths, criterion
     return Choices(
@@ -175,6 +189,11 @@ def read_bounds(bounds: BoundsLike | None, design: SurveyDesign) -> tuple[np.nda
         raise ValueError(
             f"bounds leave no value for covariate {repr(names[i]) if names else i}: the lower limit is "
             f"{lower[i]} and the upper {upper[i]}. Use None for no limit."
+        )
+    if np.isfinite([lower, upper])[:, design.n_lines :].any():
+        raise ValueError(
+            "bounds would limit the coefficients of a smooth, which say nothing of its slope. Name the other "
+            "covariates that it is for, as in bounds={'depth': (0, None)}."
         )
     return lower, upper
 

@@ -10,18 +10,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxem.assam.quadratic import steps
-from jaxem.assam.quadratic.approximation import Data
+from jaxem.assam.quadratic.approximation import Data, estimate_curves
 from jaxem.assam.quadratic.model import Model
 from jaxem.assam.quadratic.penalties import Bounds
 from jaxem.assam.search.sizes import Sizes, arrange, capacities
 from jaxem.assam.species.result import StackedFit
 from jaxem.assam.survey.design import SurveyDesign
+from jaxem.assam.terms.shrinkage import Shrinkage
 from jaxem.em.result import Result, shift
 from jaxem.em.runtime.job import Job
 from jaxem.em.runtime.lanes import Inputs, run_lanes
 from jaxem.em.runtime.memory import check_fits, format_bytes
 from jaxem.em.runtime.options import RunOptions
-from jaxem.em.runtime.sizes import pad
+from jaxem.em.runtime.sizes import pad, trim
 from jaxem.em.step import State
 from jaxem.frontend.results import run_fields
 from jaxem.glm.special import Either
@@ -89,16 +90,19 @@ class Quadratics:
         choose_sizes: Callable[[Sizes], Sizes] | None = None,
     ) -> "Quadratics":
         """Arrange a stacked fit for up to this many archetypes, at the usual `capacities` unless told otherwise."""
-        theta = species.theta.astype(np.float64)
+        theta, information, _ = (part.astype(np.float64) for part in species._peaks)
         q = species.n_own
         sizes = (choose_sizes or capacities)(Sizes(len(theta), q, theta.shape[1] - q, n_archetypes))
         needed = TABLES * sizes.species * (sizes.own + sizes.slopes) ** 2 * theta.itemsize
         detail = f"{format_bytes(needed)} for the species' information"
         check_fits(needed, options.budget, detail, "use fewer covariates")
         theta[:, :q] = 0
-        data = arrange(
-            theta, species.information, q, sizes, jax.dtypes.canonicalize_dtype(species.theta.dtype)
-        )
+        dtype = jax.dtypes.canonicalize_dtype(species.theta.dtype)
+        data = arrange(theta, information, q, sizes, dtype)
+        if (curves := species.design.curves) is not None:
+            shrinkage, variance = estimate_curves(theta, information, curves, q, _unit(species))
+            shrinkage = Shrinkage.of(pad(shrinkage.owners, None, sizes.slopes).astype(dtype))
+            data = dataclasses.replace(data, curves=shrinkage, curve_variance=variance.astype(dtype))
         data = dataclasses.replace(data, active=np.arange(sizes.archetypes) < n_archetypes)
         if bounds is not None:
             ends = np.asarray(np.stack(bounds) * species.design.scaling.x_scale, data.slopes.dtype)
@@ -121,7 +125,12 @@ class Quadratics:
     @property
     def origin(self) -> np.ndarray:
         """What the lanes' own parameters are measured from."""
-        return self.species.theta[:, : self.species.n_own].astype(np.float64)
+        return self.species._peaks[0][:, : self.species.n_own].astype(np.float64)
+
+    @property
+    def maxima(self) -> float:
+        """What the lanes' log-likelihoods are measured from."""
+        return float(self.species._peaks[2].sum(dtype=np.float64))
 
     def cast(self, tree: PyTree) -> PyTree:
         """Arrays in the working dtype."""
@@ -152,22 +161,41 @@ class Quadratics:
         n_species, q = self.species.own.shape
         d = self.species.theta.shape[1] - q
         params = steps.Params(coef[:, :count, :d], own[:, :n_species, :q], mixing[:, :count])
-        return shift(
-            ends._replace(params=(params, membership[:, :count, :n_species], loglik)), self.species.loglik
-        )
+        return shift(ends._replace(params=(params, membership[:, :count, :n_species], loglik)), self.maxima)
 
     def solution(self, end: Result) -> Optimum:
         """One trimmed lane's end, as `take_start` gives it."""
         params, membership, loglik = jax.tree.map(lambda leaf: leaf.astype(np.float64), end.params)
         own = params.own + self.origin
-        loglik = float(loglik) + self.species.loglik
+        loglik = float(loglik) + self.maxima
+        if self.data.curves is not None:  # integrate the curves out
+            d = params.coef.shape[1]
+            information = np.tensordot(membership, trim(self.data.profile, membership.shape[1], d, d), axes=1)
+            shrinkage = Shrinkage.of(self.data.curves.owners[:, :d].astype(np.float64))
+            loglik -= float(
+                shrinkage.total_cost(self.data.curve_variance, params.coef, information, _unit(self.species))
+            )
         return Optimum(params.coef, own, params.mixing, membership.T, loglik, run_fields(end))
 
     def scores(self, solution: Optimum) -> dict[str, Any]:
         """A solution's log-likelihood, its degrees of freedom and each of `CRITERIA`."""
-        shared = int(np.count_nonzero(solution.slopes)) + len(solution.mixing) - 1
+        shared = count_shared(self.species.design, solution.slopes)
         df = self.species.n_obs * int(self.species.n_own_df) + shared
         return criteria(solution.loglik, df, self.species.n_obs, self.n_observations)
+
+
+def _unit(species: StackedFit) -> float:
+    family = species.design.distribution
+    dispersion: Either = species.theta.T[: family.n_dispersion]
+    return float(np.mean(family.unit(dispersion)))
+
+
+def count_shared(design: SurveyDesign, slopes: np.ndarray) -> int:
+    """The archetypes' parameters: slopes that are not 0, weights and each smooth's variance; and any cutpoints."""
+    n_smooths = 0 if design.curves is None else len(design.curves)
+    return (
+        int(np.count_nonzero(slopes[:, : design.n_lines])) + len(slopes) - 1 + n_smooths + design.n_cutpoints
+    )
 
 
 def within_bounds(coef: np.ndarray, bounds: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:

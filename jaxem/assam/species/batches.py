@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxem.assam.species.fields import Fields, fit_fields
+from jaxem.assam.species.fields import EachAlone, fit_fields, move_curves
 from jaxem.assam.terms.columns import Terms
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import count_bytes
@@ -27,7 +27,8 @@ from jaxem.glm.sites import (
     take_species,
     with_tally,
 )
-from jaxem.glm.species import Guess, SpeciesFits, fit_on_host, fit_species, spread_of, workspace
+from jaxem.glm.special import Either
+from jaxem.glm.species import Guess, fit_on_host, fit_species, spread_of, workspace
 
 # Numbers in a batch's responses and information on the host: enough to outweigh the cost of NumPy's calls.
 HOST_CELLS = 2**19
@@ -66,19 +67,25 @@ def host_batch(family: Family, sites: Sites) -> tuple[int, int]:
 
 
 def fit_each(
-    family: Family, sites: Sites, terms: Terms | None, options: RunOptions, guess: Guess | None = None
-) -> tuple[SpeciesFits, Fields | None]:
-    """Fit each species alone: on the host, unless fields or an accelerator call for one whole program.
+    family: Family,
+    sites: Sites,
+    terms: Terms | None,
+    options: RunOptions,
+    guess: Guess | None = None,
+    curves: Either = None,
+) -> EachAlone:
+    """Fit each species alone: on the host, unless terms or an accelerator call for one whole program.
 
     Only the host uses a `guess`.
     """
+    sites, terms = move_curves(sites, terms, curves)
     if terms is None and on_cpu():
         spread = spread_of(sites)
 
         def on_host(batch: Sites, species: slice) -> PyTree:
-            return fit_on_host(
-                family, batch, spread, guess and guess._replace(theta=guess.theta[species])
-            ), None
+            return EachAlone(
+                fit_on_host(family, batch, spread, guess and guess._replace(theta=guess.theta[species]))
+            )
 
         return in_batches(on_host, sites, *host_batch(family, sites), options)
 
@@ -88,9 +95,11 @@ def fit_each(
     n_sites = capacity(len(columns), LEAST_SITES, rungs=2, fine_from=MANY_SITES)
     n_slopes = capacity(sites.n_slopes, LEAST_COLUMNS, rungs=2)
     p = family.n_dispersion + columns.shape[1]
+    c = 0 if curves is None else curves.shape[1]
+    real = np.r_[:p, family.n_dispersion + 1 + n_slopes + np.arange(c)]
     m = n_basis = 0
     if terms is not None:
-        m = terms.n_columns
+        m = terms.n_columns - c
         n_basis = terms.capacity
         terms = terms.padded(n_sites)
     width = batch_width(capacity(sites.n_species), n_sites, n_basis)
@@ -100,14 +109,21 @@ def fit_each(
 
     def on_device(batch: Sites, _: slice) -> PyTree:
         found = compiled(_fit_whole)(
-            family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), terms
+            family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), terms, curves
         )
-        fits, fields = jax.tree.map(lambda rows: np.asarray(rows)[: batch.n_species], found)
-        fits = fits._replace(theta=fits.theta[:, :p], information=fits.information[:, :p, :p])
-        return fits, fields and fields._replace(coef=fields.coef[:, :m], shift=fields.shift[:, :m, :p])
+        fits, fields, smooths = jax.tree.map(lambda rows: np.asarray(rows)[: batch.n_species], found)
+        fits, smooths = (
+            each
+            and each._replace(theta=each.theta[:, real], information=each.information[:, real[:, None], real])
+            for each in (fits, smooths)
+        )
+        fields = fields and fields._replace(coef=fields.coef[:, :m], shift=fields.shift[:, :m][..., real])
+        return EachAlone(fits, fields, smooths)
 
     return in_batches(on_device, sites, width, workspace(family, sites, width, n_basis), options)
 
 
-def _fit_whole(family: Family, sites: Sites, terms: Terms | None) -> tuple[SpeciesFits, Fields | None]:
-    return (fit_species(family, sites), None) if terms is None else fit_fields(family, sites, terms)
+def _fit_whole(family: Family, sites: Sites, terms: Terms | None, curves: Either) -> EachAlone:
+    return (
+        EachAlone(fit_species(family, sites)) if terms is None else fit_fields(family, sites, terms, curves)
+    )

@@ -1,10 +1,10 @@
-"""Each species' GLM with a spatial field or random intercepts of its own, with variances of its own.
+"""Each species' GLM with smooths, fields or random intercepts of its own, with variances of its own.
 
 `terms/laplace.py` integrates out the terms' coefficients. Here an outer Newton iteration maximises that marginal
 likelihood over the dispersion and the terms' scales.
 
-With a field alone the regression coefficients are profiled: they go to their joint mode with the field. With random
-intercepts they join the outer iteration, so that they maximise the marginal as in glmmTMB.
+Without random intercepts the regression coefficients are profiled: they go to their joint mode with the terms.
+With them they join the outer iteration, so that they maximise the marginal as in glmmTMB.
 """
 
 import math
@@ -25,7 +25,8 @@ from jaxem.glm import newton
 from jaxem.glm.expansion import Columns, Expansion, diagonal_matrices
 from jaxem.glm.family import Family
 from jaxem.glm.sites import Sites, batch_width, map_species
-from jaxem.glm.species import SpeciesFits, fit_species, set_up
+from jaxem.glm.special import Either, namespace
+from jaxem.glm.species import RIDGE, SpeciesFits, fit_species, set_up
 
 # A term with this standard deviation, in units of the linear predictor, is none to speak of.
 LEAST_SD = 1e-3
@@ -33,6 +34,8 @@ LEAST_SD = 1e-3
 OUTER_TOLERANCE = 1e-4
 # The inner mode enters the marginal at first order, through the determinant, so it must be much closer than that.
 INNER_TOLERANCE = 1e-7
+# Added, as a share of its diagonal, to the information on curves, so that their quadratic has a maximum.
+CURVES_JITTER = 1e-3
 
 
 class Fields(NamedTuple):
@@ -43,18 +46,61 @@ class Fields(NamedTuple):
     shift: Float[Array, "J m p"]  # how the mode moves with the species' parameters
 
 
+class Smooths(NamedTuple):
+    """Each species' smooths, and its log-likelihood's quadratic without their prior, which is what archetypes share."""
+
+    sd: Float[Array, "J T"]
+    theta: Float[Array, "J p"]
+    information: Float[Array, "J p p"]
+    maxima: Float[Array, " J"]
+
+
+class EachAlone(NamedTuple):
+    """Every species fitted alone. The coefficients of smooths are the last of `fits.theta`."""
+
+    fits: SpeciesFits
+    fields: Fields | None = None
+    smooths: Smooths | None = None
+
+    @property
+    def peaks(self) -> SpeciesFits:
+        """The fits from which asSAM takes its quadratics."""
+        if self.smooths is None:
+            return self.fits
+        _, theta, information, maxima = self.smooths
+        return self.fits._replace(theta=theta, information=information, maxima=maxima)
+
+
+def move_curves(sites: Sites, terms: Terms | None, curves: Either) -> tuple[Sites, Terms | None]:
+    """The sites without their smooths' penalised columns, and the terms with them in front."""
+    if curves is None:
+        return sites, terms
+    lines = sites.without_last(curves.shape[1])
+    columns = sites.X[:, lines.n_slopes :]
+    own = Terms(columns[:, :0], None) if terms is None else jax.tree.map(namespace(columns).asarray, terms)
+    return lines, own.after(columns, curves)
+
+
+def fit_alone(family: Family, sites: Sites, terms: Terms | None, curves: Either) -> EachAlone:
+    """Fit each species alone, with whatever terms and smooths there are. Pure."""
+    sites, terms = move_curves(sites, terms, curves)
+    return (
+        EachAlone(fit_species(family, sites)) if terms is None else fit_fields(family, sites, terms, curves)
+    )
+
+
 @jitted
 @full_precision
-def fit_fields(family: Family, sites: Sites, terms: Terms) -> tuple[SpeciesFits, Fields]:
-    """Fit each species alone with its own terms. Pure.
+def fit_fields(family: Family, sites: Sites, terms: Terms, curves: Either = None) -> EachAlone:
+    """Fit each species alone with its own terms, which begin with any `curves`, as `move_curves` puts them. Pure.
 
     The maxima are marginal log-likelihoods, and the information is the Schur complement of the terms' block.
     A term with a proper prior neither causes nor cures separation, so the plain fits decide who is ridged.
     """
     columns = Columns.of(jnp.concatenate([sites.columns(), terms.basis], axis=1))
 
-    def fit_batch(batch: Sites, plain: SpeciesFits) -> tuple[SpeciesFits, Fields]:
-        return _fit_batch(family, batch, plain, columns, terms)
+    def fit_batch(batch: Sites, plain: SpeciesFits) -> EachAlone:
+        return _fit_batch(family, batch, plain, columns, terms, curves)
 
     width = batch_width(sites.n_species, len(sites.X), terms.n_columns)
     return map_species(fit_batch, sites, fit_species(family, sites), width=width)
@@ -66,7 +112,8 @@ class _Point(NamedTuple):
     outer: Float[Array, "J outer"]
     gradient: Float[Array, "J outer"]
     mode: Float[Array, "J p+m"]
-    information: Float[Array, "J p+m p+m"]  # the log-likelihood's, at the mode
+    score: Float[Array, "J p+m"]  # the log-likelihood's, at the mode
+    information: Float[Array, "J p+m p+m"]
 
 
 class _Marginal(NamedTuple):
@@ -114,8 +161,10 @@ class _Marginal(NamedTuple):
         start = last.mode.at[:, : self.n_held].set(held)
         integral = integrand.integrate(start, jnp.ones(len(start), bool), INNER_TOLERANCE)
         at = self._expand(integral, scales)
-        information = _bfgs_update(at.information, outer - last.outer, last.gradient - at.gradient)
-        point = _Point(outer, at.gradient, integral.quadratic.center, integral.quadratic.information)
+        # Without the update, steps zigzag where presences are few and the information is poor.
+        information = newton.secant_update(at.information, outer - last.outer, last.gradient - at.gradient)
+        found = integral.quadratic
+        point = _Point(outer, at.gradient, found.center, found.gradient, found.information)
         return at._replace(information=information), point
 
     def _expand(self, integral: Integral, scales: Array) -> Expansion:
@@ -145,22 +194,9 @@ class _Marginal(NamedTuple):
         return Expansion(posterior.marginal, gradient, information[:, order][:, :, order])
 
 
-def _bfgs_update(information: Array, step: Array, change: Array) -> Array:
-    """One BFGS update. Without it the steps zigzag where presences are few and the information is poor."""
-    expected_change = times(information, step)
-    seen = jnp.sum(step * change, axis=1)
-    expected = jnp.sum(step * expected_change, axis=1)
-
-    def rank_one(vector: Array, scale: Array) -> Array:
-        return vector[:, :, None] * vector[:, None, :] / scale[:, None, None]
-
-    updated = information + rank_one(change, seen) - rank_one(expected_change, expected)
-    return newton.by_row((seen > 0.1 * expected) & (expected > 0), updated, information)
-
-
 def _fit_batch(
-    family: Family, sites: Sites, plain: SpeciesFits, columns: Columns, terms: Terms
-) -> tuple[SpeciesFits, Fields]:
+    family: Family, sites: Sites, plain: SpeciesFits, columns: Columns, terms: Terms, curves: Either
+) -> EachAlone:
     n, p = plain.theta.shape
     q = family.n_dispersion
     m = terms.n_columns
@@ -179,29 +215,69 @@ def _fit_batch(
         marginal,
         start,
         running=plain.converged,
-        carry=_Point(start, jnp.zeros_like(start), mode, diagonal_matrices(jnp.zeros_like(mode))),
+        carry=_Point(start, jnp.zeros_like(start), mode, 0 * mode, diagonal_matrices(0 * mode)),
         n_scales=q + len(terms.is_sd),
         bounds=bounds,
         tolerance=OUTER_TOLERANCE,
     )
-    theta, coef = jnp.split(end.carry.mode, [p], axis=1)
+    n_smooths, c = (0, 0) if curves is None else curves.shape
+    kept = p + c
+    theta, coef = jnp.split(end.carry.mode, [kept], axis=1)
     scales = marginal.split(end.theta)[1]
-    joint = end.carry.information + diagonal_matrices(marginal.precision(scales))
+    precision = marginal.precision(scales)
+    all_held = jnp.ones((n, q), bool)
 
-    def eliminate_terms(held_dispersion: Array) -> tuple[Array, Array]:
+    def eliminate_terms(held_dispersion: Array, precision: Array = precision) -> tuple[Array, Array]:
+        joint = end.carry.information + diagonal_matrices(precision)
         matrix = newton.hold(joint, jnp.pad(held_dispersion, ((0, 0), (0, p + m - q))))
-        shift = -cho_solve((jnp.linalg.cholesky(matrix[:, p:, p:]), True), matrix[:, p:, :p])
-        schur = matrix[:, :p, :p] + matrix[:, :p, p:] @ shift
+        shift = -cho_solve((jnp.linalg.cholesky(matrix[:, kept:, kept:]), True), matrix[:, kept:, :kept])
+        schur = matrix[:, :kept, :kept] + matrix[:, :kept, kept:] @ shift
         return (schur + schur.mT) / 2, shift
 
     information, shift = eliminate_terms(newton.on_bound(end.theta, end.at.gradient, bounds)[:, :q])
     if q:
         # The dispersion is at the marginal's maximum, where the joint density need not be concave in it.
-        without = eliminate_terms(jnp.ones((n, q), bool))
+        without = eliminate_terms(all_held)
         information, shift = newton.by_row(newton.is_definite(information), (information, shift), without)
-    maxima = end.at.value + 0.5 * jnp.sum(ridge * (theta - setup.anchor) ** 2, axis=1)
+    maxima = end.at.value + 0.5 * jnp.sum(ridge * (theta[:, :p] - setup.anchor) ** 2, axis=1)
     found = SpeciesFits(theta, information, maxima, plain.ridged, end.converged, plain.n_iter + end.n_iter)
     no_fields = Fields(scales_at(LEAST_SD, -1), jnp.zeros_like(coef), jnp.zeros_like(shift))
-    failed = plain._replace(converged=jnp.zeros(n, bool)), no_fields
+    failed = plain._replace(converged=jnp.zeros(n, bool))
+    if c:
+        wider = jnp.pad(plain.information, ((0, 0), (0, c), (0, c)))
+        wider += diagonal_matrices(
+            jnp.pad(jnp.tile(RIDGE / setup.unit[:, None] ** 2, (1, c)), ((0, 0), (p, 0)))
+        )
+        failed = failed._replace(theta=mode[:, :kept], information=wider)
     is_sound = jnp.isfinite(maxima) & newton.is_definite(information)
-    return newton.by_row(is_sound, (found, Fields(scales, coef, shift)), failed)
+    found, fields = newton.by_row(is_sound, (found, Fields(scales, coef, shift)), (failed, no_fields))
+    if not c:
+        return EachAlone(found, fields)
+
+    # The smooths' scales come last but for those of random intercepts.
+    last = len(terms.is_sd) - (0 if terms.groups is None else len(terms.groups))
+    before, log_sd, after = jnp.split(fields.scales, [last - n_smooths, last], axis=1)
+    diagonal = jnp.abs(jnp.diagonal(end.carry.information, axis1=1, axis2=2)[:, p:kept])
+    jitter = CURVES_JITTER * (diagonal + CURVES_JITTER * diagonal.max(axis=1, keepdims=True))
+    bare = eliminate_terms(all_held, precision.at[:, p:kept].set(jitter))[0]
+    bare = bare.at[:, :q, :q].set(information[:, :q, :q])
+    peak = _without_prior(found, bare, end.carry.score[:, p:kept], precision[:, p:kept])
+    is_sound &= jnp.isfinite(peak[2])
+    smooths = Smooths(jnp.exp(log_sd), *newton.by_row(is_sound, peak, tuple(found[:3])))
+    own_scales = jnp.concatenate([before, after], axis=1)
+    return EachAlone(found, fields._replace(scales=own_scales) if own_scales.size else None, smooths)
+
+
+def _without_prior(
+    fits: SpeciesFits,
+    information: Float[Array, "J p p"],
+    score: Float[Array, "J c"],
+    precision: Float[Array, "J c"],
+) -> tuple[Array, Array, Array]:
+    """The peak, information and maximum of the log-likelihood's quadratic, when the last c have lost their prior."""
+    c = score.shape[1]
+    score = jnp.pad(score, ((0, 0), (fits.theta.shape[1] - c, 0)))
+    step = cho_solve((newton.cholesky(information), True), score[:, :, None])[:, :, 0]
+    root = jnp.diagonal(newton.cholesky(fits.information[:, -c:, -c:]), axis1=1, axis2=2)
+    prior_cost = 0.5 * (precision * fits.theta[:, -c:] ** 2 + jnp.log(root**2 / precision)).sum(axis=1)
+    return fits.theta + step, information, fits.maxima + prior_cost + 0.5 * jnp.sum(score * step, axis=1)

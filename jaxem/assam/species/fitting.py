@@ -3,16 +3,19 @@
 import numpy as np
 
 from jaxem.assam.checking.prediction import Field
+from jaxem.assam.species import cutpoints
 from jaxem.assam.species.batches import fit_each
+from jaxem.assam.species.fields import EachAlone
 from jaxem.assam.species.result import StackedFit
-from jaxem.assam.survey.reading import Survey, read_survey, split_arguments
+from jaxem.assam.survey.reading import Survey, read_survey, split_arguments, with_family
 from jaxem.base.messages import listed
 from jaxem.base.status import Status
 from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.em.runtime.options import RunOptions
 from jaxem.errors import ConvergenceWarning, DataWarning, FitError, warn
 from jaxem.frontend.results import Starts
-from jaxem.glm import Family
+from jaxem.glm import Family, Ordinal
+from jaxem.glm.sites import Sites
 
 
 def stacked(
@@ -26,6 +29,7 @@ def stacked(
     species_effects: TableLike | str | None = None,
     coordinates: TableLike | None = None,
     n_basis: int | None = None,
+    time: Numbers | None = None,
     missing: str = "raise",
     sample_weight: ColumnLike | None = None,
     progress: bool | None = None,
@@ -43,10 +47,10 @@ def stacked(
     Args:
         X: The covariates, (N, d), without an intercept; with `formula`, a data frame.
         Y: The responses, (N, J), a column for each species.
-        family: "bernoulli", "binomial", "poisson", "negative_binomial", "gaussian", "gamma", "beta",
-            "ordered_beta" or "tweedie".
+        family: As in `fit`.
         formula: Builds the covariates from `X`, as in `"~ bs(depth, df=4) + substrate"`. `"~ 1"` fits only
-            an intercept. A term `(1 | site)` gives each species random intercepts.
+            an intercept. A term `(1 | site)` gives each species random intercepts, and `s(depth)` a smooth with its
+            own smoothness.
         offset: Added to the linear predictor: a number, (N,) or (N, J).
         trials: The binomial's numbers of trials: a number, (N,) or (N, J).
         species_effects: Covariates whose slopes each species keeps to itself, such as the survey or the
@@ -54,6 +58,7 @@ def stacked(
         coordinates: The sites' positions, (N, 2). They give each species a Matérn spatial field.
         n_basis: The rank of those fields. The default is 64, or a third of the distinct sites if that is
             less.
+        time: Each site's time, such as its year. It gives each species an autoregression.
         missing: "skip" takes NaN in `Y` to mean that the species was not surveyed there; "raise" refuses it.
         sample_weight: How many times each site counts.
         progress: Whether to show a bar on long work. By default, only in a terminal or notebook.
@@ -88,7 +93,20 @@ def fit_stacked(
 ) -> StackedFit:
     """Fit every species of a checked survey, and warn about those that needed help."""
     options = RunOptions(0, 0, progress=progress, memory_budget=memory_budget)
-    fits, fields = fit_each(survey.family, survey.sites, survey.terms, options)
+    curves = survey.design.curves
+
+    def fit_all(family: Family, sites: Sites) -> EachAlone:
+        return fit_each(family, sites, survey.terms, options, curves=curves)
+
+    is_settled = True
+    if isinstance(survey.family, Ordinal) and survey.family.log_gaps is None:
+        family, found, is_settled = cutpoints.fit_on_host(
+            survey.family, survey.sites, survey.terms, curves, fit_all
+        )
+        survey = with_family(survey, family)
+    else:
+        found = fit_all(survey.family, survey.sites)
+    fits, fields, smooths = found
     names = np.array(survey.design.species_names or range(len(fits.theta)), object)
     if not fits.converged.any():
         raise FitError(
@@ -107,8 +125,13 @@ def fit_stacked(
             f"The fits of these species did not converge: {listed(names[~fits.converged])}.",
             ConvergenceWarning,
         )
+    if not is_settled:
+        warn(
+            "The cutpoints did not converge. Merge rare classes, or use hierarchical=True.",
+            ConvergenceWarning,
+        )
 
-    status = Status.CONVERGED if fits.converged.all() else Status.MAX_ITER
+    status = Status.CONVERGED if fits.converged.all() and is_settled else Status.MAX_ITER
     n_iter = int(fits.n_iter.max())
     loglik = np.array([fits.maxima.sum(dtype=np.float64)])
     return StackedFit(
@@ -121,6 +144,7 @@ def fit_stacked(
         ridged=fits.ridged,
         species_converged=fits.converged,
         weights=None if survey.sites.weights is None else np.array(survey.sites.weights),
+        _smooths=smooths and tuple(map(np.asarray, smooths)),
         n_iter=n_iter,
         status=status,
         trace=loglik,

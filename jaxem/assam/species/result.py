@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxem.assam.checking.community import CommunityFit
-from jaxem.frontend.results import Criteria, record
+from jaxem.frontend.results import Criteria, added, record
 
 
 @record("assam.StackedFit")
@@ -14,7 +14,7 @@ class StackedFit(CommunityFit, Criteria):
     """A separate generalised linear model for each species.
 
     Attributes:
-        maxima: Each species' log-likelihood; with a spatial field, the marginal one.
+        maxima: Each species' log-likelihood; with smooths or other terms, the marginal one.
         ridged: Whether each species' plain fit ran away, so that it was given a weak ridge.
         species_converged: Whether each species' fit converged.
     """
@@ -25,6 +25,7 @@ class StackedFit(CommunityFit, Criteria):
     ridged: np.ndarray
     species_converged: np.ndarray
     weights: np.ndarray | None  # of each site, (1, N), or of each species at each site, (J, N); None for 1
+    _smooths: tuple[np.ndarray, ...] | None = added()  # the fields of a `Smooths`
 
     @property
     def n_own(self) -> int:
@@ -33,7 +34,7 @@ class StackedFit(CommunityFit, Criteria):
 
     @property
     def n_own_df(self) -> int:
-        """The parameters of a species besides its slopes: `n_own`, a field's sd and range, and each group sd."""
+        """The parameters of a species besides its slopes: `n_own`, and the sds and ranges of its own terms."""
         return self.n_own + (0 if self.field is None else self.field.scales.shape[1])
 
     @property
@@ -49,7 +50,18 @@ class StackedFit(CommunityFit, Criteria):
     @property
     def df(self) -> int:
         """The number of parameters."""
-        return self.coef.size + len(self.theta) * self.n_own_df
+        each = self.n_own_df + self.design.n_lines + len(self.smooth_names or ())
+        return len(self.theta) * each + self.design.n_cutpoints
+
+    @property
+    def smooth_sd(self) -> np.ndarray | None:
+        """The estimated sd of each species' smooths on the link scale, lines apart, (J, smooths)."""
+        return self._smooths and self._smooths[0]  # type: ignore[return-value]
+
+    @property
+    def _peaks(self) -> tuple[np.ndarray, ...]:
+        """Each species' quadratic for asSAM: its peak, information and maximum. Smooths are not shrunk in it."""
+        return (self.theta, self.information, self.maxima) if self._smooths is None else self._smooths[1:]
 
     def _archetypes(self) -> tuple[np.ndarray, None]:
         return self.theta[:, self.n_own :], None

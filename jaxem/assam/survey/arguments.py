@@ -8,11 +8,11 @@ from jaxem.base.messages import place, quoted
 from jaxem.base.options import check_choice
 from jaxem.base.types import Numbers
 from jaxem.frontend.aligning import check_rows, match_columns
-from jaxem.frontend.tables import Reading, Table, as_array, as_matrix
+from jaxem.frontend.tables import Reading, Table, as_array, as_matrix, as_vector
 from jaxem.glm import Family
 
 # What describes sites besides X.
-SITE_ARGUMENTS = ("offset", "trials", "species_effects", "coordinates")
+SITE_ARGUMENTS = ("offset", "trials", "species_effects", "coordinates", "time")
 Y_READING: Reading = {
     "allow_nan": True,
     "if_category": "Y must hold only the species' responses: make a column that labels the sites the index, "
@@ -51,6 +51,18 @@ def read_by_species(
         table = match_columns(table, name, species_names, n_species)
     check_rows(**{"X": sites, name: table})
     return table.values.astype(np.float64, copy=False)
+
+
+def read_time(value: Numbers | None, sites: Table) -> np.ndarray | None:
+    """One time for all sites, or a time for each, as (n,) in float64."""
+    if value is None:
+        return None
+    refuse_names(time=value)
+    if np.ndim(value) == 0:  # type: ignore[arg-type]
+        value = np.full(len(sites), value)
+    table = as_vector(value, "time")
+    check_rows(X=sites, time=table)
+    return table.values.astype(np.float64)
 
 
 def read_trials(

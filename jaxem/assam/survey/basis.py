@@ -7,9 +7,11 @@ independent, each with the variance that it has in the exact field.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from jaxem.base.spacing import spread_out
 from jaxem.frontend.results import Record, record
 
 # Resolves about eight features across a square region, at a cost that grows as its square.
@@ -62,7 +64,7 @@ class Basis(Record):
 
     def range_at(self, position: np.ndarray) -> np.ndarray:
         """The range, in the units of the coordinates, at a position between −1 and 1."""
-        return _between(self.ranges, position)
+        return between(self.ranges, position)
 
 
 def matern(distance: np.ndarray, range_: float) -> np.ndarray:
@@ -75,7 +77,6 @@ def matern(distance: np.ndarray, range_: float) -> np.ndarray:
 
 def build_basis(coordinates: np.ndarray, n_basis: int | None, names: tuple[str, ...] | None) -> Basis:
     """Choose the basis for a survey at these coordinates, (N, axes)."""
-    from scipy.linalg import eigh
     from scipy.spatial.distance import pdist, squareform
 
     places = np.unique(coordinates, axis=0)
@@ -87,7 +88,7 @@ def build_basis(coordinates: np.ndarray, n_basis: int | None, names: tuple[str, 
     m = n_basis or min(DEFAULT_N_BASIS, len(places) // SITES_PER_FUNCTION)
     if m > len(places):
         raise ValueError(f"n_basis is {m}, but coordinates has only {len(places)} distinct sites. Lower it.")
-    landmarks, gaps = _spread_out(places, min(len(places), LANDMARKS_PER_FUNCTION * m))
+    landmarks, gaps = spread_out(places, min(len(places), LANDMARKS_PER_FUNCTION * m))
     distances = pdist(landmarks)
     extent = float(distances.max())
 
@@ -102,41 +103,36 @@ def build_basis(coordinates: np.ndarray, n_basis: int | None, names: tuple[str, 
     # Below the spacing of m points, a shorter range cannot be told from a smaller variance.
     ranges = (min(float(gaps[m - 1]), REFERENCE_RANGE * extent), LONGEST_RANGE * extent)
 
-    def covariances(positions: tuple[float, ...] | np.ndarray) -> list[np.ndarray]:
-        return [vectors.T @ correlation(r) @ vectors for r in _between(ranges, np.asarray(positions))]
-
-    short, long = covariances(INDEPENDENT_AT)
-    to_coefficients = eigh(long, short)[1][:, ::-1]
-    columns = np.linalg.inv(to_coefficients).T
-    size = np.linalg.norm(columns, axis=0) / math.sqrt(len(landmarks))
-    columns = columns / size
-    to_coefficients = to_coefficients * size
-    nodes = np.polynomial.chebyshev.chebpts2(RANGE_TERMS)
-    variances = [np.sum(to_coefficients * (c @ to_coefficients), axis=0) for c in covariances(nodes)]
+    columns, spectrum = independent_columns(correlation, vectors, ranges)
     return Basis(
         names=names,
         landmarks=landmarks,
         projection=vectors / values @ columns,
         reference_range=REFERENCE_RANGE * extent,
         ranges=ranges,
-        spectrum=np.polyfit(nodes, np.log(variances), RANGE_TERMS - 1),
+        spectrum=spectrum,
     )
 
 
-def _between(ranges: tuple[float, float], position: np.ndarray) -> np.ndarray:
+def independent_columns(
+    correlation: Callable[[float], np.ndarray], vectors: np.ndarray, ranges: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations of these orthonormal vectors whose coefficients are nearly independent, and their spectrum."""
+    from scipy.linalg import eigh
+
+    def covariances(positions: tuple[float, ...] | np.ndarray) -> list[np.ndarray]:
+        return [vectors.T @ correlation(r) @ vectors for r in between(ranges, np.asarray(positions))]
+
+    short, long = covariances(INDEPENDENT_AT)
+    to_coefficients = eigh(long, short)[1][:, ::-1]
+    columns = np.linalg.inv(to_coefficients).T
+    size = np.linalg.norm(columns, axis=0) / math.sqrt(len(vectors))
+    to_coefficients = to_coefficients * size
+    nodes = np.polynomial.chebyshev.chebpts2(RANGE_TERMS)
+    variances = [np.sum(to_coefficients * (c @ to_coefficients), axis=0) for c in covariances(nodes)]
+    return columns / size, np.polyfit(nodes, np.log(variances), RANGE_TERMS - 1)
+
+
+def between(ranges: tuple[float, float], position: np.ndarray) -> np.ndarray:
+    """The range at a position from −1, the shortest, to 1, the longest."""
     return ranges[0] * (ranges[1] / ranges[0]) ** ((position + 1) / 2)
-
-
-def _spread_out(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Take the place farthest from those already taken, `count` times. Also returns those distances."""
-    centred = places - places.mean(axis=0)
-    chosen = []
-    gaps = []
-    nearest = np.linalg.norm(centred, axis=1)
-    for index in range(count):
-        # On a grid many places tie; the first is taken whatever the rounding of the user's units.
-        chosen.append(int(np.argmax(nearest >= nearest.max() * (1 - 1e-6))))
-        gaps.append(nearest.max())
-        distance = np.linalg.norm(centred - centred[chosen[-1]], axis=1)
-        nearest = np.minimum(nearest, distance) if index else distance
-    return places[chosen], np.array(gaps)

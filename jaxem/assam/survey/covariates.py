@@ -23,9 +23,23 @@ def column_labels(shared: Table, effects: Table | None) -> np.ndarray:
 
 
 def check_covariates(
-    shared: Table, effects: Table | None, weights: np.ndarray, dtype: np.dtype, *, lenient: bool = False
+    shared: Table,
+    effects: Table | None,
+    weights: np.ndarray,
+    dtype: np.dtype,
+    *,
+    lenient: bool = False,
+    n_curves: int = 0,
 ) -> np.ndarray:
-    """Refuse constant and collinear columns or, if `lenient`, mark them among the `column_labels`."""
+    """Refuse constant and collinear columns or, if `lenient`, mark them among the `column_labels`.
+
+    The last `n_curves` shared columns have a prior, so they need no check.
+    """
+    if n_curves:
+        d = shared.shape[1] - n_curves
+        lines = Table(shared.values[:, :d], shared.columns and shared.columns[:d])
+        idle = check_covariates(lines, effects, weights, dtype, lenient=lenient)
+        return np.r_[idle[:d], np.zeros(n_curves, bool), idle[d:]]
     tables = [shared] if effects is None else [shared, effects]
     names = column_labels(shared, effects)
     used = weights > 0

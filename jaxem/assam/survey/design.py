@@ -11,21 +11,26 @@ from jaxem.assam.survey.arguments import (
     Y_READING,
     check_responses,
     read_by_species,
+    read_time,
     read_trials,
     refuse_names,
 )
 from jaxem.assam.survey.basis import Basis
 from jaxem.assam.survey.groups import Groups
+from jaxem.assam.survey.joining import join_terms, own_curves
+from jaxem.assam.survey.timeline import Timeline
+from jaxem.assam.survey.traits import Traits
 from jaxem.assam.terms.columns import Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_flag
 from jaxem.base.types import Numbers, TableLike
-from jaxem.em.runtime.sizes import pad
 from jaxem.frontend.aligning import check_rows, match_columns
 from jaxem.frontend.formula import Formula
-from jaxem.frontend.results import Record, record
+from jaxem.frontend.results import Record, added, record
 from jaxem.frontend.tables import Table
-from jaxem.glm import Family, get_family
+from jaxem.glm import Family, Ordinal, get_family
+
+FAMILY_PARAMETERS = ("dispersion", "power", "zero_inflation", "cutpoints")
 
 
 @record("assam.Scaling")
@@ -51,6 +56,7 @@ class NewSites(NamedTuple):
     basis: np.ndarray | None  # (n, m)
     # (n, G), the level of each random intercept; negative if it has no data. With no columns, the intercepts are 0.
     groups: np.ndarray | None = None
+    time: np.ndarray | None = None  # (n,), as given
 
     def rows(self, chosen: np.ndarray | slice) -> "NewSites":
         """Some of the sites."""
@@ -76,6 +82,8 @@ class SurveyDesign(Record):
         basis: The spatial basis, or None.
         dtype: The precision of the fit.
         groups: The grouping factors of the random intercepts, or None.
+        timeline: The basis of the autoregression, or None.
+        traits: The species' traits, or None.
     """
 
     family: str
@@ -94,10 +102,15 @@ class SurveyDesign(Record):
     _own_family: dict[str, Any] | None = None  # what identifies a user's family
     _largest: np.ndarray | None = None  # each species' largest response, if its mean has no bound
     _fingerprints: dict[str, np.ndarray] | None = None  # of each argument that described the sites
+    timeline: Timeline | None = added()
+    traits: Traits | None = added()
+    _classes: tuple[int, np.ndarray | None] | None = added()  # the fields of an `Ordinal` family
 
     @functools.cached_property
     def distribution(self) -> Family:
         """The family itself, as it was when it was fitted."""
+        if self._classes is not None:
+            return Ordinal(*self._classes)
         if self._own_family is None:
             return get_family(self.family)
         return own_family.restore(self.family, self._own_family)
@@ -124,6 +137,37 @@ class SurveyDesign(Record):
         """The number of species."""
         return len(self.scaling.y_center)
 
+    @property
+    def curves(self) -> np.ndarray | None:
+        """Which smooth each of the last, penalised columns of X belongs to, as 1 or 0, (smooths, columns)."""
+        return own_curves(self.formula, self.dtype)
+
+    @property
+    def n_curves(self) -> int:
+        """How many of the columns of X those are."""
+        return 0 if self.curves is None else self.curves.shape[1]
+
+    @property
+    def n_lines(self) -> int:
+        """How many columns of X come before them."""
+        return len(self.scaling.x_scale) - self.n_curves
+
+    @property
+    def shifted_names(self) -> list[Any]:
+        """The coefficients that traits can shift: the intercept, the species effects, and those columns' slopes."""
+        effects = (f"effect_{name}" for name in self.effect_names or range(len(self.scaling.effect_scale)))
+        return ["intercept", *effects, *(self.feature_names or range(self.n_lines))[: self.n_lines]]
+
+    @property
+    def n_cutpoints(self) -> int:
+        """How many cutpoints all species share, besides the first, which is 0."""
+        return 0 if self._classes is None else self._classes[0] - 2
+
+    @property
+    def time_place(self) -> int:
+        """Where the autoregression's range stands among the terms' scales. Its sd follows, and the changing field's."""
+        return 0 if self.basis is None else 2
+
     def _headline(self) -> dict[str, Any]:
         return {"family": self.family, "n_sites": self.n_sites, "n_species": self.n_species}
 
@@ -135,6 +179,7 @@ class SurveyDesign(Record):
         species_effects: TableLike | str | None = None,
         coordinates: TableLike | None = None,
         random_intercepts: bool = True,
+        time: Numbers | None = None,
     ) -> NewSites:
         """Check new sites and put them on the working scale. `require` says if anything is missing."""
         scaling = self.scaling
@@ -161,6 +206,8 @@ class SurveyDesign(Record):
                 coordinates, "coordinates", self.basis.names, self.basis.landmarks.shape[1]
             )
             basis = self.basis.at(places.values.astype(np.float64))
+        if time is not None and self.timeline is None:
+            raise ValueError("The fit has no autoregression, so leave time out.")
         check_rows(X=shared, species_effects=effects, coordinates=places)
         if places is not None and self.basis is not None:
             slips.warn_of_other_units(places.values, working, self.basis)
@@ -183,25 +230,23 @@ class SurveyDesign(Record):
             trials=read_trials(trials, self.distribution, shared, *species),
             basis=basis,
             groups=levels,
+            time=read_time(time, shared),
         )
 
-    def field_model(self, basis: np.ndarray | None, codes: np.ndarray | None) -> Terms | None:
-        """The spatial field and random intercepts, at sites with this basis and these levels."""
-        columns = []
-        spectrum = None
-        owners = None
-        if self.basis is not None and basis is not None:
-            columns = [basis]
-            spectrum = self.basis.spectrum
-        if self.groups is not None and codes is not None:
-            before = 0 if spectrum is None else spectrum.shape[1]
-            owners = np.pad(np.eye(len(self.groups.terms))[:, self.groups.owners], ((0, 0), (before, 0)))
-            spectrum = None if spectrum is None else pad(spectrum, None, owners.shape[1])
-            columns.append(self.groups.indicators(codes))
-        if not columns:
-            return None
-        parts = np.concatenate(columns, axis=1), spectrum, owners
-        return Terms._make(None if part is None else part.astype(self.dtype) for part in parts)
+    def field_model(
+        self,
+        basis: np.ndarray | None,
+        codes: np.ndarray | None,
+        time: np.ndarray | None = None,
+        position: float = 0,
+    ) -> Terms | None:
+        """The species' own terms, at sites with this spatial basis, these levels and these times.
+
+        `position` is that of the autoregression's range, which matters only at times that were not fitted.
+        """
+        return join_terms(
+            (self.basis, basis), (self.timeline, time), (self.groups, codes), self.dtype, position
+        )
 
     def require(self, new: NewSites) -> np.ndarray:
         """Refuse sites that lack something that species' predictions need. Returns their species effects."""
@@ -209,6 +254,8 @@ class SurveyDesign(Record):
             raise ValueError("The fit had an offset, so pass offset= for these sites; offset=0 means none.")
         if self.basis is not None and new.basis is None:
             raise ValueError("The fit has spatial fields, so pass coordinates= for these sites.")
+        if self.timeline is not None and new.time is None:
+            raise ValueError("The fit has an autoregression, so pass time= for these sites.")
         if self.groups is not None and new.groups is None:
             names = dict.fromkeys(name for term in self.groups.terms for name in term)
             raise ValueError(
@@ -239,10 +286,13 @@ class SurveyDesign(Record):
         if not check_flag("as_frame", as_frame):
             return values
         kind, names = ("archetype", None) if by == "archetype" else ("species", self.species_names)
-        return pd.DataFrame(values, new.table.rows, pd.Index(names or range(values.shape[1]), name=kind))
+        columns = pd.Index(names or range(values.shape[1]), name=kind)
+        if values.ndim == 3:
+            columns = pd.MultiIndex.from_product([columns, pd.RangeIndex(values.shape[2], name="class")])
+        return pd.DataFrame(values.reshape(len(values), len(columns)), new.table.rows, columns)
 
     def own_parameters(self, own: np.ndarray, species_slopes: np.ndarray) -> dict[str, Any]:
-        """The `intercept`, `species_effects`, `dispersion`, `power` and `cutpoints` in the user's units, or None.
+        """The `intercept`, `species_effects`, and the family's parameters in the user's units, or None.
 
         `own`, (..., J, n_own), and `species_slopes`, (..., J, d), are on the working scale. Where a covariate is
         far from 0, the intercept cancels a large product. So it is in float64, and goes with the slopes as they are
@@ -255,13 +305,16 @@ class SurveyDesign(Record):
         effects = (own[..., q + 1 :] / scaling.effect_scale).astype(self.dtype)
         shift = species_slopes / scaling.x_scale @ scaling.x_center + effects @ scaling.effect_center
         intercept = own[..., q] - (shift + scaling.offset_center - scaling.y_center)
-        natural = family.natural(np.moveaxis(own[..., :q], -1, 0))
-        found = dict(zip(family.dispersion_names, natural, strict=True))
+        dispersion = np.moveaxis(own[..., :q], -1, 0)
+        if isinstance(family, Ordinal):
+            found = {"cutpoints": family._cutpoints(dispersion)}
+        else:
+            found = dict(zip(family.dispersion_names, family.natural(dispersion), strict=True))
         if "lower_cutpoint" in found:
             found["cutpoints"] = np.stack([found["lower_cutpoint"], found["upper_cutpoint"]], axis=-1)
         found = {name: values.astype(self.dtype) for name, values in found.items()}
         coefficients = {"intercept": intercept, "species_effects": effects}
-        return dict.fromkeys(("dispersion", "power", "cutpoints")) | coefficients | found
+        return dict.fromkeys(FAMILY_PARAMETERS) | coefficients | found
 
 
 def fingerprint(values: np.ndarray | None) -> np.ndarray:

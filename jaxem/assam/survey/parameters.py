@@ -67,6 +67,11 @@ class SpeciesParameters:
         return self._own_parameters()["power"]
 
     @property
+    def zero_inflation(self) -> np.ndarray | None:
+        """Each species' probability of an extra zero; None unless the family is zero-inflated."""
+        return self._own_parameters()["zero_inflation"]
+
+    @property
     def cutpoints(self) -> np.ndarray | None:
-        """Each species' lower and upper cutpoint in the ordered beta family, (J, 2); None for other families."""
+        """A row of cutpoints for each species: the ordered beta's two, or the ordinal family's, which all share."""
         return self._own_parameters()["cutpoints"]

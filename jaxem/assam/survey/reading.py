@@ -13,6 +13,7 @@ from jaxem.assam.survey.arguments import (
     Y_READING,
     check_responses,
     read_by_species,
+    read_time,
     read_trials,
     refuse_names,
 )
@@ -21,6 +22,9 @@ from jaxem.assam.survey.confounding import warn_of_confounding
 from jaxem.assam.survey.covariates import check_covariates
 from jaxem.assam.survey.design import Scaling, SurveyDesign, fingerprint
 from jaxem.assam.survey.groups import Groups, read_groups, split_formula
+from jaxem.assam.survey.joining import join_terms, own_curves
+from jaxem.assam.survey.timeline import build_timeline
+from jaxem.assam.survey.traits import Traits, read_traits
 from jaxem.assam.terms.columns import MOST_COLUMNS, Terms
 from jaxem.base.messages import listed
 from jaxem.base.options import check_count
@@ -29,8 +33,9 @@ from jaxem.frontend.aligning import as_weights, check_rows, select_columns
 from jaxem.frontend.convert import as_frame, column_names
 from jaxem.frontend.formula import Formula, build_design
 from jaxem.frontend.tables import Table, as_matrix, working_dtype
-from jaxem.glm import Family, get_family
+from jaxem.glm import Family, Ordinal, get_family
 from jaxem.glm.consistency import warn_of_inconsistency
+from jaxem.glm.ordinal import with_classes
 from jaxem.glm.registry import is_built_in
 from jaxem.glm.sites import Sites, standardise
 
@@ -54,6 +59,8 @@ class Tables(NamedTuple):
     n_basis: int | None
     weights: np.ndarray | None
     groups: tuple[Groups, np.ndarray] | None  # with each site's levels
+    time: np.ndarray | None
+    traits: Traits | None
 
 
 class Survey(NamedTuple):
@@ -74,7 +81,8 @@ def read_survey(X: TableLike, Y: TableLike, **arguments: Any) -> Survey:
 def split_arguments(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """A fit's arguments that describe the survey, and its others."""
     rest = dict(arguments)
-    return {name: rest.pop(name) for name in inspect.signature(read_tables).parameters}, rest
+    names = [name for name in inspect.signature(read_tables).parameters if name in rest]
+    return {name: rest.pop(name) for name in names}, rest
 
 
 def read_tables(
@@ -88,6 +96,8 @@ def read_tables(
     species_effects: TableLike | str | None = None,
     coordinates: TableLike | None = None,
     n_basis: int | None = None,
+    time: Numbers | None = None,
+    traits: TableLike | None = None,
     missing: str = "raise",
     sample_weight: ColumnLike | None = None,
 ) -> Tables:
@@ -111,9 +121,13 @@ def read_tables(
         )
     slips.warn_of_summaries(responses)  # first, since it explains a total that the family refuses
     surveyed = check_responses(responses, distribution, counts, missing)
+    distribution = with_classes(distribution, responses.values)
     slips.warn_of_raw_offset(offsets, distribution)
     if not is_built_in(distribution):
         warn_of_inconsistency(distribution)
+    n_shifted = (
+        1 + shared.shape[1] - _count_curves(shared_formula) + (0 if effects is None else effects.shape[1])
+    )
     return Tables(
         distribution,
         shared,
@@ -128,6 +142,8 @@ def read_tables(
         n_basis,
         None if sample_weight is None else as_weights(sample_weight, sites),
         read_groups(X, terms, MOST_COLUMNS) if terms else None,
+        read_time(time, sites),
+        None if traits is None else read_traits(traits, responses, n_shifted),
     )
 
 
@@ -143,14 +159,23 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
             raise ValueError("Y is missing at every site that has any weight, which leaves nothing to fit.")
     dtype = working_dtype(shared, responses)
     d = shared.values.shape[1]
-    idle = check_covariates(shared, effects, site_weights, dtype, lenient=lenient)
+    n_curves = _count_curves(formulas[0])
+    idle = check_covariates(shared, effects, site_weights, dtype, lenient=lenient, n_curves=n_curves)
     _check_range(responses, dtype)
     basis = _read_basis(tables.places, tables.n_basis, site_weights)
+    timeline = None if tables.time is None else build_timeline(tables.time[site_weights > 0], basis)
 
     own = None if effects is None else effects.values
     given = {"offset": offset, "trials": trials}
     sites, scaling = standardise(
-        shared.values, responses.values, family, **given, effects=own, weights=weights, dtype=dtype
+        shared.values,
+        responses.values,
+        family,
+        **given,
+        effects=own,
+        weights=weights,
+        dtype=dtype,
+        n_unscaled=n_curves,
     )
     sites = sites._replace(X=sites.X * ~idle[:d], effects=sites.effects * ~np.r_[False, idle[d:]])
     groups, codes = tables.groups or (None, None)
@@ -159,9 +184,11 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
         groups = dataclasses.replace(groups, fitted=fitted)
         codes = np.where(fitted[codes], codes, -1)
         given["grouping"] = codes
-        warn_of_confounding(family, sites, groups, codes, responses.columns)
+        warn_of_confounding(family, sites.without_last(n_curves), groups, codes, responses.columns)
     if basis is not None and tables.places is not None:
         given["coordinates"] = basis.at(tables.places.values.astype(np.float64))
+    if timeline is not None and tables.time is not None:
+        given["time"] = tables.time[:, None] - timeline.times[0]
     design = SurveyDesign(
         family=family.name,
         n_sites=len(shared),
@@ -176,6 +203,9 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
         basis=basis,
         dtype=dtype.name,
         groups=groups,
+        timeline=timeline,
+        traits=tables.traits,
+        _classes=_describe_classes(family),
         _own_family=None if is_built_in(family) else own_family.describe(family),
         _largest=np.asarray(sites.Y.max(axis=1)) if family.link == "log" else None,
         _fingerprints={
@@ -190,7 +220,50 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
     )
     if not is_built_in(family):
         vars(design)["distribution"] = copy.deepcopy(family)  # its fields need not all be plain values
-    return Survey(family, sites, design, design.field_model(given.get("coordinates"), codes), idle)
+    return Survey(
+        family, sites, design, design.field_model(given.get("coordinates"), codes, tables.time), idle
+    )
+
+
+def with_family(survey: Survey, family: Family) -> Survey:
+    """The survey with an ordinal family whose cutpoints are now known."""
+    return survey._replace(
+        family=family, design=dataclasses.replace(survey.design, _classes=_describe_classes(family))
+    )
+
+
+def read_columns(
+    X: Any,
+    formula: str | None,
+    coordinates: TableLike | None,
+    n_basis: int | None,
+    time: Numbers | None,
+) -> tuple[Any, np.ndarray | None, Terms | None]:
+    """For a pure fit, whose Y may be traced: the covariates, a design's `curves`, and the species' own terms."""
+    refuse_names(coordinates=coordinates)
+    formula, factors = split_formula(formula)
+    shared, built = (
+        (Table(np.zeros((np.shape(X)[0], 0))), None) if formula is None else _read_shared(X, formula, None)
+    )  # type: ignore[arg-type]
+    places = None if coordinates is None else as_matrix(coordinates, "coordinates")
+    check_rows(X=shared, coordinates=places)
+    basis = _read_basis(places, n_basis, np.ones(len(shared)))
+    spatial = None if basis is None or places is None else basis.at(places.values.astype(np.float64))
+    times = read_time(time, shared)
+    timeline = None if times is None else build_timeline(times, basis)
+    intercepts = read_groups(X, factors, MOST_COLUMNS) if factors else (None, None)
+    terms = join_terms((basis, spatial), (timeline, times), intercepts, np.float64)
+    return X if formula is None else shared.values, own_curves(built, np.float64), terms
+
+
+def _describe_classes(family: Family) -> Any:
+    if not isinstance(family, Ordinal):
+        return None
+    return family.n_classes, None if family.log_gaps is None else np.asarray(family.log_gaps)
+
+
+def _count_curves(formula: Formula | None) -> int:
+    return 0 if formula is None else sum(map(len, formula.smooths.values()))
 
 
 def _read_effects(X: TableLike, value: Any) -> tuple[Table | None, Formula | None]:
@@ -221,7 +294,7 @@ def _read_shared(
     X: TableLike, formula: str | None, effect_formula: Formula | None
 ) -> tuple[Table, Formula | None]:
     if formula is not None:
-        return build_design(formula, X)
+        return build_design(formula, X, allow_smooths=True)
     if effect_formula is not None:
         frame = as_frame(X, "X")
         rest = [name for name in column_names(frame) or () if name not in effect_formula.variables]

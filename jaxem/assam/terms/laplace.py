@@ -35,6 +35,10 @@ from jaxem.glm.expansion import (
 )
 from jaxem.glm.sites import Sites
 
+# The most steps of `approach`, and the most that one may move a linear predictor on a log or logit scale.
+MOST_APPROACHES = 100
+LONGEST_APPROACH = 3.0
+
 
 class Integral(NamedTuple):
     """What Laplace's method finds for each species of a batch. Where it finds no mode, the values are NaN."""
@@ -93,6 +97,57 @@ class Integrand(NamedTuple):
         if n_skipped:
             at = add_dispersion(self.family, self.sites, self.columns, *self._cells(mode), at)
         return self.about(mode, at._replace(value=jnp.where(end.converged, at.value, jnp.nan)))
+
+    def approach(
+        self, start: Float[Array, "J p"], covariance: Float[Array, "J p p"], tolerance: float
+    ) -> Float[Array, "J p"]:
+        """A start close to the mode, by conjugate gradients that an earlier `covariance` preconditions.
+
+        A step takes time N p, where Newton's takes N p². The dispersion stays where it is.
+        """
+        family = self.family
+        sites = self.sites
+        matrix = self.columns.matrix
+        q = family.n_dispersion
+        eta, dispersion = self._cells(start)
+        precision = self.precision[:, q:]
+        covariance = covariance[:, q:, q:]
+        longest = jnp.inf if family.link == "identity" else LONGEST_APPROACH
+
+        def dot(first: Array, second: Array) -> Array:
+            return jnp.sum(first * second, axis=1, keepdims=True)
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, last_decrement, gap, eta, last_direction, last_newton = state
+            score, curvature = map(sites.weigh, family.derivatives(sites.Y, eta, dispersion, sites.trials))
+            gradient = score @ matrix - precision * gap
+            steepest = times(covariance, gradient)
+            decrement = dot(gradient, steepest)
+            memory = (
+                jnp.maximum(decrement - dot(gradient, last_newton), 0) / last_decrement
+            )  # Polak and Ribière's
+            direction = steepest + jnp.where(decrement > 0, memory, 0) * last_direction
+            change = direction @ matrix.T
+            length = dot(gradient, direction) / (
+                dot(jnp.abs(curvature), change**2) + dot(precision, direction**2)
+            )
+            limit = longest / jnp.abs(change).max(axis=1, keepdims=True)
+            length = jnp.where(decrement > 0, length.clip(-limit, limit), 0)
+            return count + 1, decrement, gap + length * direction, eta + length * change, direction, steepest
+
+        def is_far(state: tuple[Array, ...]) -> Array:
+            return (state[0] < MOST_APPROACHES) & (state[1] > tolerance / 10).any()
+
+        gap = (start - self.mean)[:, q:]
+        first = jnp.int32(0), jnp.full_like(gap[:, :1], jnp.inf), gap, eta, 0 * gap, 0 * gap
+        _, _, moved, end, _, _ = jax.lax.while_loop(is_far, step, first)
+
+        def value(gap: Array, eta: Array) -> Array:
+            cells = sites.weigh(family.kernel(sites.Y, eta, dispersion, sites.trials))
+            return cells.sum(axis=1, keepdims=True) - 0.5 * dot(precision, gap**2)
+
+        is_better = value(moved, end) > value(gap, eta) - newton.TRUSTED
+        return start.at[:, q:].set(jnp.where(is_better, self.mean[:, q:] + moved, start[:, q:]))
 
     def about(self, mode: Float[Array, "J p"], at: Expansion) -> Integral:
         """The integral, from the mode and the log-likelihood's expansion there."""
