@@ -26,10 +26,11 @@ def measure(fit):
     )
 
 
-def check(solve, mode, step=1e-4):
+def check(solve, mode, step=1e-4, tighter=None):
     solve = jax.jit(solve)
     assert solve(0.0).converged
-    expected = (measure(solve(step)) - measure(solve(-step))) / (2 * step)
+    reference = solve if tighter is None else jax.jit(tighter)
+    expected = (measure(reference(step)) - measure(reference(-step))) / (2 * step)
     if mode == "reverse":
         found = jax.grad(lambda t: measure(solve(t)))(0.0)
     else:
@@ -72,9 +73,10 @@ def test_so_does_one_by_the_gradient_method():
 def test_a_fit_to_a_panel_follows_z_and_r():
     z = t_statistics(X[:, :-1], y)
     R = np.corrcoef(X[:, :-1].T)
-    check(
-        lambda t: mrash.solve_z_scores(
-            z + t * dy[: P - 1], R + t * (R - np.eye(P - 1)), N, panel_size=100, **TIGHT
-        ),
-        "forward",
-    )
+
+    def solve(t, **options):
+        moved = z + t * dy[: P - 1], R + t * (R - np.eye(P - 1))
+        return mrash.solve_z_scores(*moved, N, panel_size=100, **options)
+
+    # A dying weight gains about 1e-12 a sweep for thousands of sweeps, so under TIGHT rounding decides the status.
+    check(lambda t: solve(t, tol=1e-10), "forward", tighter=lambda t: solve(t, **TIGHT))
