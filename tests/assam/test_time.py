@@ -5,6 +5,8 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import k1
 from scipy.stats import multivariate_normal
 
 import jaxem
@@ -123,12 +125,17 @@ def test_a_field_that_changes_is_found_and_carried_forward():
     field = places[:, :1] * tilts[year]
     Y = field + 0.5 * rng.normal(size=field.shape)
     sites = {"coordinates": places, "time": year}
-    fit = assam.fit(X[["depth"]], Y, 1, family="gaussian", hierarchical=True, n_basis=8, **sites)
+    fit = assam.fit(X[["depth"]], Y, 1, family="gaussian", hierarchical=True, n_basis=24, **sites)
     assert fit.converged and fit.table("spread").term.tolist()[-3:] == ["field", "time", "changing field"]
     found = fit.predict_term("field", X[["depth"]], **sites) + fit.predict_term(
         "time", X[["depth"]], time=year
     )
     assert np.std(found - field) < 0.35 * field.std()
+    # Exact kriging, with the true correlation in time and the true noise.
+    scaled = np.maximum(8**0.5 * cdist(places, places) / fit.field_range[0], 1e-12)
+    covariance = scaled * k1(scaled) * ar1(year, 0.7)
+    kriged = covariance @ np.linalg.solve(covariance + 0.25 * np.eye(len(Y)), Y)
+    assert np.std(found - field) < 1.05 * np.std(kriged - field)
     lasting, last, later = (
         fit.predict_term("field", X[["depth"]], coordinates=places, time=t) for t in (None, 7, 8)
     )
