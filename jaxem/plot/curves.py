@@ -96,6 +96,14 @@ def _predict(
     **options: Any,
 ) -> tuple[Any, Any]:
     """The curves, and the ends of their intervals if there is a bootstrap."""
+    basis = fit.design.basis
+    timeline = fit.design.timeline
+    is_by_species = options.get("by") != "archetype"
+    if is_by_species and basis is not None and options.get("coordinates") is None:
+        off_centre = np.linalg.norm(basis.landmarks - np.median(basis.landmarks, axis=0), axis=1)
+        options["coordinates"] = np.tile(basis.landmarks[off_centre.argmin()], (len(sites), 1))
+    if is_by_species and timeline is not None and options.get("time") is None:
+        options["time"] = timeline.times[len(timeline.times) // 2]
     with _over_new_levels():
         ends = None if boot is None else np.array(boot.predict_interval(sites, level, **options))
         return fit.predict(sites, **options), ends
@@ -125,7 +133,7 @@ def response_curves(
         scale: `"response"` or `"link"`.
         level: The intervals' coverage.
         **site: For `species`, one site's `offset`, `trials`, `species_effects`, `coordinates` or `time`, if the fit
-            had them.
+            had them. The last two are by default the survey's central site and its middle time.
     """
     check_kind("fit", fit, assam.Fit, *([] if species is None else [assam.StackedFit]))
     check_replicates(boot, fit, level)

@@ -125,6 +125,8 @@ def field_map(
 ) -> Axes:
     """A map of one term by itself, on the link scale: a species' field, or a smooth such as `s(x, y)`.
 
+    A field is drawn less its mean over these sites, since the data can hardly tell its level from the intercept.
+
     Args:
         fit: From `assam.fit` or `assam.select`; with `species`, from `assam.stacked` too.
         X: The sites' covariates.
@@ -136,7 +138,12 @@ def field_map(
     """
     by, column, title = _subject(fit, archetype, species)
     values = fit.predict_term(term, X, by=by, coordinates=coordinates if term == "field" else None, time=time)
-    ax = site_map(values[:, column], coordinates, label=term, signed=True, ax=ax)
+    drawn = values[:, column]
+    label = term
+    if term == "field":
+        drawn = drawn - drawn.mean()
+        label = "field, less its mean"
+    ax = site_map(drawn, coordinates, label=label, signed=True, ax=ax)
     ax.set_title(plain(title))
     return ax
 

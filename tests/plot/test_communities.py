@@ -197,3 +197,19 @@ def test_a_smooth_is_mapped_and_drawn_with_its_species_behind():
     assert [len(panel.lines) - 1 for panel in panels] == np.bincount(fit.labels).tolist()
     with pytest.raises(ValueError, match="term must be"):
         plot.field_map(fit, X, places, species=0)
+
+
+def test_species_curves_are_at_a_central_site_unless_given_one_and_a_map_is_centred():
+    fit, X = examples.build("assam_spatial"), examples.X
+    field = fit.predict_term("field", X, coordinates=examples.PLACES)[:, 0]
+    dots = plot.field_map(fit, X, examples.PLACES, species=0).collections[0]
+    assert_allclose(dots.get_array(), field - field.mean())
+    places = examples.PLACES.to_numpy()
+    central = np.linalg.norm(places - np.median(places, axis=0), axis=1).argmin()
+    there = plot.response_curves(fit, X, "depth", species=0, scale="link", coordinates=places[:1]).lines[0]
+    default = plot.response_curves(fit, X, "depth", species=0, scale="link").lines[0]
+    assert field[0] != field[central]
+    assert_allclose(there.get_ydata() - default.get_ydata(), field[0] - field[central], atol=1e-9)
+    for each in (fit, examples.build("assam_landscape")):
+        lines = [line.get_ydata() for panel in plot.response_panels(each, X, "depth") for line in panel.lines]
+        assert len(lines) > len(each.labels) and np.isfinite(lines).all()

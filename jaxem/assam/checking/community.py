@@ -9,7 +9,7 @@ import pandas as pd
 from jaxem.assam.checking import distribution
 from jaxem.assam.checking.deviance import deviance_explained
 from jaxem.assam.checking.draws import draw
-from jaxem.assam.checking.parts import predict_part
+from jaxem.assam.checking.parts import check_part, predict_part
 from jaxem.assam.checking.prediction import Field, Mixture, predict
 from jaxem.assam.checking.residuals import quantile_residuals
 from jaxem.assam.checking.scores import score_species
@@ -199,6 +199,7 @@ class CommunityFit(SpeciesParameters, results.Fit):
         Returns:
             An array with a row for each site, and a column for each species or archetype.
         """
+        check_part(self.design, term)
         new = self.design.read_sites(X, coordinates=coordinates, time=time)
         values = predict_part(self._mixture(), self._species_slopes(), term, X, new, by)
         return self.design.labelled(values.astype(self.design.dtype), new, by, as_frame)

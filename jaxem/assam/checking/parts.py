@@ -16,14 +16,18 @@ def part_names(design: SurveyDesign) -> tuple[str, ...]:
     return *smooths, *(name for name, basis in own.items() if basis is not None)
 
 
+def check_part(design: SurveyDesign, term: str) -> None:
+    """Refuse a term that the fit lacks."""
+    if not part_names(design):
+        raise ValueError("The fit has no smooth, field or autoregression, so there is no term to predict.")
+    check_choice("term", term, part_names(design))
+
+
 def predict_part(
     mixture: Mixture, species_slopes: np.ndarray, term: str, X: TableLike, new: NewSites, by: str
 ) -> np.ndarray:
     """`CommunityFit.predict_term` describes this."""
     design = mixture.design
-    if not part_names(design):
-        raise ValueError("The fit has no smooth, field or autoregression, so there is no term to predict.")
-    term = check_choice("term", term, part_names(design))
     is_own = term in ("field", "time")
     by = check_choice(
         "by", by, ("species",) if is_own or mixture.posterior is None else ("species", "archetype")
