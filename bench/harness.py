@@ -118,6 +118,8 @@ def peak_bytes() -> int:
     """The most memory that this process has held."""
     import resource
 
+    if sys.platform == "linux":  # where getrusage starts from the peak of the parent process
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -238,6 +238,19 @@ def test_replicates_of_a_mixture_follow_the_fits_order():
         em.bootstrap(TwoPoissons(), DATA, params, method="parametric")
 
 
+def test_only_a_job_that_loops_over_products_is_kept_from_the_library_that_fragments_memory(monkeypatch):
+    class Looping(Countdowns):
+        def loops_over_products(self, data):
+            return data["big"].shape == (10**5,)
+
+    asked = []
+    options = xla.compiler_options
+    monkeypatch.setattr(xla, "compiler_options", lambda *args: asked.append(args[1]) or options(*args))
+    result = run_lanes(Looping(JOB.model, JOB.big), np.ones(1), RunOptions(tol=0.5, max_iter=5))
+    assert result.converged.all() and asked == [False, True, False]  # begin, advance and finish
+    assert options("gpu", True) is None and xla.EIGEN_PRODUCTS.keys().isdisjoint(options("cpu"))
+
+
 def test_a_change_of_compiler_options_compiles_again(monkeypatch, compilations):
     def double(x):
         return 2 * x

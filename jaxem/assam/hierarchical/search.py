@@ -38,6 +38,7 @@ from jaxem.em.runtime.options import RunOptions
 from jaxem.em.step import State
 from jaxem.em.verdicts import rank_starts, require_sound
 from jaxem.frontend.results import run_fields
+from jaxem.glm.expansion import count_pair_cells
 from jaxem.glm.sites import Sites, count_distinct, with_tally
 
 
@@ -96,6 +97,10 @@ class FromPriors(Job):
 
     def begin(self, lane: Lane) -> tuple[Data, Params]:
         return lane.data, self.model.start_at(*lane)
+
+    def loops_over_products(self, data: Data) -> bool:
+        width = data.quadratic.center.shape[2]
+        return data.sites is not None and not count_pair_cells(data.sites.X.shape[0], width)
 
     def finish(self, data: Data, state: State) -> End:
         return End.of(data, state)

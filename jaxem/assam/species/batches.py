@@ -12,12 +12,13 @@ from jaxem.assam.terms.columns import Terms
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import count_bytes
 from jaxem.em.runtime import plan
-from jaxem.em.runtime.compiling import compiled
+from jaxem.em.runtime.compiling import Compiled
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.runtime.progress import Progress
 from jaxem.em.runtime.sizes import capacity
 from jaxem.em.runtime.stream import in_order
 from jaxem.glm import Family
+from jaxem.glm.expansion import count_pair_cells
 from jaxem.glm.sites import (
     FEWEST_SPECIES,
     Sites,
@@ -106,9 +107,12 @@ def fit_each(
     width = max(FEWEST_SPECIES, 2 ** (width.bit_length() - 1))
 
     n_distinct = count_distinct(family, sites)
+    fit_whole = Compiled(
+        _fit_whole, loops_over_products=not count_pair_cells(n_sites, 1 + n_slopes + n_basis)
+    )
 
     def on_device(batch: Sites, _: slice) -> PyTree:
-        found = compiled(_fit_whole)(
+        found = fit_whole(
             family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), terms, curves
         )
         fits, fields, smooths = jax.tree.map(lambda rows: np.asarray(rows)[: batch.n_species], found)

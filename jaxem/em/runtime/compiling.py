@@ -69,7 +69,11 @@ class Target(NamedTuple):
         ]
 
     def lower(
-        self, function: Callable[..., list[Any]], *shapes: list[AnyArray], donate: int | tuple[int, ...] = ()
+        self,
+        function: Callable[..., list[Any]],
+        *shapes: list[AnyArray],
+        donate: int | tuple[int, ...] = (),
+        loops_over_products: bool = False,
     ) -> jax.stages.Lowered:
         """Lower a function of lists of arrays. The first list is shared, and the devices split the others."""
         platform = self.devices[0].platform
@@ -87,7 +91,7 @@ class Target(NamedTuple):
                 in_shardings=shardings,
                 out_shardings=by_lane,
                 donate_argnums=donate,
-                compiler_options=xla.compiler_options(platform),
+                compiler_options=xla.compiler_options(platform, loops_over_products),
             ).lower(*shapes)
 
 
@@ -160,6 +164,7 @@ class Compiled(NamedTuple):
     """
 
     function: Callable[..., Any]
+    loops_over_products: bool = False  # as in `Job`
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         return self.bind(*args, **keywords)(*args, **keywords)
@@ -172,11 +177,17 @@ class Compiled(NamedTuple):
         def compile_own() -> tuple[Executable, Any]:
             traced = Traced.of(_call, *without_values(call))
             shapes = without_values(arrays_of(call))
-            lowered = target.lower(lambda arrays: traced.flat(*traced.consts, *arrays), shapes)
+            lowered = target.lower(
+                lambda arrays: traced.flat(*traced.consts, *arrays),
+                shapes,
+                loops_over_products=self.loops_over_products,
+            )
             return Executable(lowered.compile(), target.devices), traced.shapes
 
         if name := Outline.of(call).text():
-            program, shapes = remember(("own", name, target), compile_own, stored=True)
+            program, shapes = remember(
+                ("own", name, target, self.loops_over_products), compile_own, stored=True
+            )
             output = Outline.of(shapes)
             consts = []
         else:

@@ -26,6 +26,10 @@ class Job(eqx.Module):
         """The gain below which this lane may stop, given the run's `tol`."""
         return tol
 
+    def loops_over_products(self, data: PyTree) -> bool:
+        """Whether a step takes hundreds of large matrix products in a loop. It is given only the data's shapes."""
+        return False
+
     def finish(self, data: PyTree, state: State) -> PyTree:
         """What one lane returns."""
         return state.params

@@ -160,15 +160,17 @@ class Signature:
         limits = _limits()
         counted = [*shared, limits.iterations]
         chunk = [stacked(x, plan.chunk) for x in self._lane.begin.shapes]
+        loops = self._job.loops_over_products(self._lane.begin.shapes[0].join(self._job))
         with ThreadPoolExecutor(
             count_cores()
         ) as pool:  # XLA compiles one program while Python lowers the next
             futures = [pool.submit(target.lower(begin, counted, stacked(self._inputs, plan.chunk)).compile)]
             for width in plan.widths:
                 slots = stacked(limits.iterations, width)
-                futures.append(
-                    pool.submit(target.lower(advance, [*shared, *limits], *chunk, slots, donate=2).compile)
+                lowered = target.lower(
+                    advance, [*shared, *limits], *chunk, slots, donate=2, loops_over_products=loops
                 )
+                futures.append(pool.submit(lowered.compile))
             futures.append(pool.submit(target.lower(finish, counted, *chunk).compile))
         first, *middle, last = (Executable(future.result(), plan.devices) for future in futures)
         inputs, held = (plan.chunk * count_bytes(part) for part in (self._inputs, self._lane.begin.shapes))

@@ -17,6 +17,9 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
+# XLA's newer matrix library, YNNPACK, allocates aligned scratch for each product, which glibc may never reuse. A loop
+# of large products then grows the process by gigabytes. This leaves them to Eigen, which is as fast at those sizes.
+EIGEN_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def _accepts(options: dict[str, Any]) -> bool:
@@ -34,9 +37,17 @@ def _known_options() -> list[str]:
     return [name for name, value in CPU_OPTIONS.items() if everything or _accepts({name: value})]
 
 
-def compiler_options(platform: str) -> dict[str, Any] | None:
+@functools.cache
+def _knows_eigen_products() -> bool:
+    return _accepts(EIGEN_PRODUCTS)
+
+
+def compiler_options(platform: str, loops_over_products: bool = False) -> dict[str, Any] | None:
     """The options for this platform that the installed XLA knows."""
-    return {name: CPU_OPTIONS[name] for name in _known_options()} if platform == "cpu" else None
+    if platform != "cpu":
+        return None
+    options = {name: CPU_OPTIONS[name] for name in _known_options()}
+    return options | EIGEN_PRODUCTS if loops_over_products and _knows_eigen_products() else options
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
