@@ -14,8 +14,9 @@ from jaxem.base.spacing import spread_out
 
 LINE = "line"
 OPTIONS = ("k", "period", "by", "scale")
-# The default numbers of a spline's functions and of a kernel's centres, and the most of either.
-SPLINE_SIZE = 8
+# The default numbers of a spline's functions and of a kernel's centres, and the most of either. With 8 functions, a
+# spline misses a steep threshold by more than its bands allow.
+SPLINE_SIZE = 10
 KERNEL_SIZE = 60
 MOST_SIZE = 1000
 DEGREE = 3

@@ -15,6 +15,8 @@ from scipy.special import expit
 from jaxem.frontend.formula import build_design
 
 ANSWERS = Path(__file__).parents[1] / "reference" / "landscapes.json"
+# The basis that mgcv was given.
+SMOOTH = "s(x, k=8)"
 CUTPOINTS = np.array([0, 0.8, 2.0])
 # Each family, and R's name for it.
 SMOOTHS = {"bernoulli": "binomial", "poisson": "poisson"}
@@ -63,7 +65,7 @@ def record():
     answers = {}
     for family, theirs in SMOOTHS.items():
         X, Y, _ = curved(0, family, n_species=3)
-        basis = pd.DataFrame(build_design("s(x)", X, allow_smooths=True)[0].values[:, 1:]).add_prefix("z")
+        basis = pd.DataFrame(build_design(SMOOTH, X, allow_smooths=True)[0].values[:, 1:]).add_prefix("z")
         answers[family] = [in_r(X.join(basis).assign(y=y), theirs) for y in Y.T]
     for family, theirs in INFLATED.items():
         X, Y = survey(family, 3)

@@ -27,7 +27,7 @@ def fitted(hierarchical):
 @pytest.mark.parametrize("family", landscapes.SMOOTHS)
 def test_a_species_smooth_agrees_with_mgcv_on_the_same_basis(family):
     X, Y, _ = landscapes.curved(0, family, n_species=3)
-    fit = assam.stacked(X, Y, family=family, formula="s(x)")
+    fit = assam.stacked(X, Y, family=family, formula=landscapes.SMOOTH)
     assert fit.converged and fit.df == 3 * 3
     for j, theirs in enumerate(landscapes.answers(family)):
         assert fit.maxima[j] == pytest.approx(theirs["loglik"], abs=1e-3)

@@ -54,7 +54,7 @@ def test_penalised_columns_come_last_and_do_not_depend_on_units_or_the_order_of_
     text = "s(a) + soil + s(b, c, k=9) + c + s(a, by=c, k=5)"
     table, formula = design(text)
     assert table.columns[:3] == ("s(a)[line]", "soil[T.sand]", "c")
-    assert np.concatenate(list(formula.smooths.values())).tolist() == list(range(3, 3 + 6 + 9 + 5))
+    assert np.concatenate(list(formula.smooths.values())).tolist() == list(range(3, 3 + 8 + 9 + 5))
     other = design(text, SITES.assign(a=1e6 + 300 * SITES.a, c=SITES.c / 1e4)[::-1])[0]
     np.testing.assert_allclose(other.values[::-1, 3:], table.values[:, 3:], atol=1e-7)
 

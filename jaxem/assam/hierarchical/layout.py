@@ -33,8 +33,9 @@ LEAST_ARCHETYPES = 4
 LEAST_SPECIES_WITH_TERMS = 16
 # Beyond this many sites or species a fit takes longer to run than to compile.
 MANY = 1000
-# The same for the columns of smooths.
+# The same for the columns of smooths, and for the species that have them.
 MANY_COLUMNS = 48
+MANY_CURVED = 64
 
 
 class Capacities(NamedTuple):
@@ -110,9 +111,8 @@ class Layout:
         n_species = max(self.design.n_species, count)
         if not is_large:
             return Capacities(capacity(n_species, LEAST_SPECIES, fine_from=MANY), count, p, p)
-        n_species = capacity(
-            n_species, LEAST_SPECIES_WITH_TERMS, rungs=4 if self.curves else 2, fine_from=MANY
-        )
+        rungs, fine_from = (4, MANY_CURVED) if self.curves else (2, MANY)
+        n_species = capacity(n_species, LEAST_SPECIES_WITH_TERMS, rungs=rungs, fine_from=fine_from)
         return Capacities(n_species, count, p, p + (0 if self.terms is None else self.terms.capacity))
 
     @functools.cached_property
