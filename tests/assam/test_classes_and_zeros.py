@@ -99,7 +99,7 @@ def test_shared_cutpoints_agree_with_clm():
     )
 
 
-def test_a_hierarchical_fit_agrees_with_clmm():
+def test_a_hierarchical_fit_agrees_with_clmm(tmp_path):
     fit = assam.fit(X, Y, 1, family="ordinal", hierarchical=True)
     theirs = landscapes.answers("clmm")
     assert fit.converged and fit.df == 6 and fit.table("spread").term.tolist() == ["intercept", "x"]
@@ -109,8 +109,8 @@ def test_a_hierarchical_fit_agrees_with_clmm():
     )
     assert fit.coef[0, 0] == pytest.approx(theirs["coef"], abs=1e-3)
 
-    jaxem.save(fit, "fit.npz")
-    chances = jaxem.load("fit.npz").predict(X, scale="classes")
+    jaxem.save(fit, tmp_path / "fit.npz")
+    chances = jaxem.load(tmp_path / "fit.npz").predict(X, scale="classes")
     np.testing.assert_allclose(chances.sum(axis=2), 1)
     np.testing.assert_allclose(chances @ np.arange(4), fit.predict(X))
     seen = np.take_along_axis(chances, Y.to_numpy(int)[..., None], axis=2)[..., 0]

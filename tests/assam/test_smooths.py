@@ -79,9 +79,9 @@ def test_solve_gives_the_same_curves_under_jit(hierarchical):
     np.testing.assert_allclose(solved.coef[solved.labels], fit.coef[fit.labels], atol=0.01)
 
 
-def test_a_hierarchy_of_curves_is_saved_checked_and_bounded():
-    jaxem.save(fitted(True), "fit.npz")
-    fit = jaxem.load("fit.npz")
+def test_a_hierarchy_of_curves_is_saved_checked_and_bounded(tmp_path):
+    jaxem.save(fitted(True), tmp_path / "fit.npz")
+    fit = jaxem.load(tmp_path / "fit.npz")
     np.testing.assert_array_equal(fit.predict(GRID), fitted(True).predict(GRID))
     np.testing.assert_allclose(fit.predict({"x": [1e6]}), fit.predict({"x": [X.x.max()]}))
     assert (

@@ -74,9 +74,9 @@ def test_a_species_likelihood_and_forecast_are_nearly_those_of_the_exact_gaussia
 
 
 @pytest.mark.parametrize("kind", MODELS)
-def test_a_forecast_fades_to_the_mean_and_grows_less_certain(kind):
-    jaxem.save(fitted(kind), "fit.npz")
-    fit = jaxem.load("fit.npz")
+def test_a_forecast_fades_to_the_mean_and_grows_less_certain(kind, tmp_path):
+    jaxem.save(fitted(kind), tmp_path / "fit.npz")
+    fit = jaxem.load(tmp_path / "fit.npz")
     assert (
         fit.converged
         and np.corrcoef(fit.predict_term("time", X, time=X.year).ravel(), PATHS[X.year - 2000].ravel())[0, 1]

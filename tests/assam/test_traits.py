@@ -53,9 +53,9 @@ def test_the_table_has_the_true_effects_and_the_bootstrap_covers_them():
     assert "size, depth" in boot.table().term.tolist()
 
 
-def test_species_that_were_never_surveyed_are_predicted_from_their_traits():
-    jaxem.save(fitted(), "fit.npz")
-    link = jaxem.load("fit.npz").predict(X, traits=TRAITS[48:], scale="link", as_frame=True)
+def test_species_that_were_never_surveyed_are_predicted_from_their_traits(tmp_path):
+    jaxem.save(fitted(), tmp_path / "fit.npz")
+    link = jaxem.load(tmp_path / "fit.npz").predict(X, traits=TRAITS[48:], scale="link", as_frame=True)
     assert link.columns.tolist() == TRAITS.index[48:].tolist()
     assert np.std(link.to_numpy() - ETA[:, 48:]) < 0.5 * ETA.std()
     spread = fitted().table("spread").sd.to_numpy()

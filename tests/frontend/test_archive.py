@@ -216,11 +216,11 @@ def test_so_is_a_table_that_declares_more_rows(path, n_rows):
         load(path)
 
 
-def test_a_list_of_fits_is_saved_with_its_failures():
+def test_a_list_of_fits_is_saved_with_its_failures(tmp_path):
     fit = jaxem.load(Path(examples.__file__).with_name("v1") / "mrash.npz")
     failures = [jaxem.mrash.Failure(1, ValueError("y is constant.")), jaxem.mrash.Failure(2, KeyError("y"))]
-    jaxem.save([fit, *failures], "fits.npz")
-    first, second, third = jaxem.load("fits.npz")
+    jaxem.save([fit, *failures], tmp_path / "fits.npz")
+    first, second, third = jaxem.load(tmp_path / "fits.npz")
     np.testing.assert_array_equal(first.coef, fit.coef)
     assert (second.position, second.converged, repr(second.error)) == (
         1,
@@ -228,7 +228,7 @@ def test_a_list_of_fits_is_saved_with_its_failures():
         "ValueError('y is constant.')",
     )
     assert str(third.error) == "KeyError: 'y'"
-    jaxem.save({"gene": fit}, "fits.npz")
-    assert jaxem.load("fits.npz")["gene"].elbo == fit.elbo
+    jaxem.save({"gene": fit}, tmp_path / "fits.npz")
+    assert jaxem.load(tmp_path / "fits.npz")["gene"].elbo == fit.elbo
     with pytest.raises(TypeError, match="Collect the fits first"):
-        jaxem.save(iter([fit]), "fits.npz")
+        jaxem.save(iter([fit]), tmp_path / "fits.npz")

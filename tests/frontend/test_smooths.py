@@ -59,9 +59,9 @@ def test_penalised_columns_come_last_and_do_not_depend_on_units_or_the_order_of_
     np.testing.assert_allclose(other.values[::-1, 3:], table.values[:, 3:], atol=1e-7)
 
 
-def test_a_smooth_is_flat_beyond_the_data_and_survives_saving():
-    jaxem.save(design("s(a) + s(b, c)")[1], "formula.npz")
-    formula = jaxem.load("formula.npz")
+def test_a_smooth_is_flat_beyond_the_data_and_survives_saving(tmp_path):
+    jaxem.save(design("s(a) + s(b, c)")[1], tmp_path / "formula.npz")
+    formula = jaxem.load(tmp_path / "formula.npz")
     edge = SITES[["a", "b", "c"]].max().to_frame().T
     np.testing.assert_array_equal(formula.apply(edge + 1e9).values, formula.apply(edge).values)
     np.testing.assert_allclose(
