@@ -37,34 +37,18 @@ nav:
   - Home: index.md
   - Mr.ASH:
       - guide-genetics.md
-      - genetics.md
       - mrash.md
-      - polygenic.md
-      - binary.md
-      - summary-statistics.md
-      - gradient.md
+      - genetics.md
       - normal-means.md
   - Species archetypes:
       - guide-ecology.md
       - assam.md
-      - hierarchical.md
-      - families.md
-      - random-intercepts.md
-      - assam-selection.md
       - assam-inference.md
-      - landscapes.md
-      - checking.md
-      - reef-study.md
-  - Other models:
+  - More:
+      - studies.md
       - classic.md
-      - crowd.md
       - own-model.md
       - engine.md
-  - Studies:
-      - studies.md
-      - coverage.md
-      - study-clusters.md
-      - study-results.md
   - In practice:
       - input.md
       - plots.md
@@ -73,8 +57,11 @@ nav:
       - from-r.md
       - performance.md
       - accelerators.md
-  - About:
+  - Evidence:
       - benchmarks.md
+      - accuracy.md
+      - study-results.md
+  - About:
       - limits.md
       - sources.md
       - contributing.md

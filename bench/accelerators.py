@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 COUNTS = ("launches", "stalls")
 # The most that a job may have on one card.
 TARGETS = {
-    "Mr.ASH, the README's fit": {"launches": 4000, "stalls": 100},
+    "Mr.ASH, the genotypes' 2 traits": {"launches": 4000, "stalls": 100},
     "Mr.ASH, fit_many on 64 genes": {"stalls": 416},
     "asSAM, 200 full replicates": {"stalls": 620},
 }
@@ -67,7 +67,7 @@ def cases() -> Iterator[Case]:
     counts, soil = datasets.mites()
     mites = job(assam.fit, soil, counts, 3, family="negative_binomial", formula="SubsDens + WatrCont")
     y = traits.iloc[:, 0]
-    yield Case("Mr.ASH, the README's fit", lambda: job(mrash.fit, X, traits))
+    yield Case("Mr.ASH, the genotypes' 2 traits", lambda: job(mrash.fit, X, traits))
     yield Case("Mr.ASH, 64 traits", lambda: job(mrash.fit, *regressions.genotypes()))
     yield Case(
         "Mr.ASH, 64 residual replicates", lambda: job(mrash.bootstrap, mrash.fit(X, y), X, y, n_boot=64)
@@ -75,7 +75,7 @@ def cases() -> Iterator[Case]:
     yield Case("Mr.ASH, fit_many on 64 genes", lambda: genes)
     yield Case("Mr.ASH, 2,000 pairs replicates of 20,000 x 250", tall, runs=False)
     yield Case("Mr.ASH, a study of 2,048", lambda: job(study.run, _regression, {}, n_replicates=2048))
-    yield Case("asSAM, the README's fit", lambda: mites)
+    yield Case("asSAM, the mites", lambda: mites)
     yield Case("asSAM, 200 replicates", lambda: job(assam.bootstrap, mites(), n_boot=200))
     yield Case(
         "asSAM, 200 full replicates", lambda: job(assam.bootstrap, mites(), soil, n_boot=200, method="full")

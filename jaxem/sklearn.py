@@ -2,6 +2,22 @@
 
 Parameters mean what they do in each model's `fit`, except that `random_state` stands in for `key`. A fitted
 estimator holds the full jaxem fit in `result_`.
+
+| scikit-learn's own | here |
+| --- | --- |
+| `n_init` | `n_starts`, 16 by default for the mixture and k-means |
+| `covariance_type` | `covariance` |
+| `reg_covar`, added to each variance | `variance_floor`, a lower limit, as a share of the column's variance |
+| the mixture's `tol`, for each row | `tol`, for the whole log-likelihood |
+| `fit_intercept` | `intercept` |
+| `random_state=None` | allowed, but the default is 0 |
+
+A `sample_weight` of 2 gives exactly what a repeated row gives, in any order of rows. To that end rows are merged and
+sorted, so random starts differ from those of `fit` with the same key.
+
+The number of rows is rounded up, to at least 256 and beyond that by at most 6%, with copies that share their row's
+weight. Folds of nearly equal size then usually share one compilation. A polygenic fit is not rounded up, since copies
+would change its degrees of freedom.
 """
 
 import dataclasses

@@ -70,7 +70,8 @@ class Fit(CommunityFit):
         path_coef: The coefficients at each row of `path`, (strengths, K, d).
         selection: From `select`, a row for each K tried: `n_archetypes`, `loglik`, `df`, `bic`, `bic_sites`,
             `aic`, `n_empty` and `status`.
-        approximation: With `exact=True`, how far off the approximation was.
+        approximation: With `exact=True`, how far off asSAM was: its log-likelihood's `error`, the true one's `gain`
+            from there, its `coef`, their largest `coef_error`, and the `n_reassigned` species that changed archetype.
         smooth_sd: For each of `smooth_names`, the sd of the archetypes' curves on the link scale, lines apart.
     """
 

@@ -25,6 +25,13 @@ class Family(eqx.Module):
     leading axis with one unconstrained entry for each name in `dispersion_names`. `trials` is None unless
     `has_trials` is set.
 
+    If the mean is not the inverse link, as with truncation, also write `expected`. If a continuous response has a
+    probability at one value, also write `below`. Each fit compares those two, the density and `sample` with `cdf`, and
+    warns of any that disagrees. `assam.solve` checks nothing.
+
+    A fit keeps its own copy of the instance. To use a saved one, see `get_family`: if the density has changed since the
+    fit, scores and simulation are refused.
+
     Attributes:
         name: What `family=` calls it.
         link: "log", "logit" or "identity".
@@ -34,6 +41,30 @@ class Family(eqx.Module):
         dispersion_names: The entries of `dispersion`, as the result's attributes call them.
         limits: Bounds that the responses never reach, even after rounding; None where there is no such bound.
         temporaries: About how many arrays of the size of the data its derivatives hold at once.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> from jaxem import assam, glm
+        >>> class Waiting(glm.Family):
+        ...     name, link, support = "waiting", "log", "numbers from 0"
+        ...
+        ...     def allows(self, y, trials):
+        ...         return y >= 0
+        ...
+        ...     def kernel(self, y, eta, dispersion, trials):  # the exponential's log density
+        ...         return -eta - y * jnp.exp(-eta)
+        ...
+        ...     def sample(self, key, eta, dispersion, trials):
+        ...         return jnp.exp(eta) * jax.random.exponential(key, eta.shape, eta.dtype)
+        ...
+        ...     def cdf(self, y, eta, dispersion, trials):
+        ...         return -np.expm1(-y * np.exp(-eta))
+        >>> rng = np.random.default_rng(0)
+        >>> X, waits = rng.normal(size=(70, 2)), rng.exponential(2.0, size=(70, 4))
+        >>> print(assam.stacked(X, waits, family=Waiting()).predict(X).mean().round())
+        2.0
     """
 
     name: ClassVar[str]
