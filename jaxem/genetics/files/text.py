@@ -71,7 +71,7 @@ def _reader(path: PathLike, **options: Any) -> Iterator[Any]:
 
 def first_lines(path: PathLike) -> list[str]:
     options = {"sep": "\x1f", "names": ["line"], "quoting": csv.QUOTE_NONE, "skip_blank_lines": False}
-    with _reader(path, nrows=HEADER_LINES, **options) as reader:
+    with _reader(path, nrows=HEADER_LINES, chunksize=HEADER_LINES, **options) as reader:
         lines = [line for chunk in reader for line in chunk["line"].fillna("")]
     if lines and "\ufffd" in lines[0][:2]:
         raise ValueError(
@@ -114,7 +114,7 @@ def read_rows(path: PathLike, header: Header, lines: list[str]) -> Iterator[pd.D
             marks = [cell for cell in leading.unique() if cell[:1] == "#" and cell.upper() not in _MISSING]
             is_row = ~leading.isin(marks) & (chunk[1] != header.names[1])
             if (is_blank := is_row & (leading == "")).any():
-                is_row[is_blank] = (chunk[is_blank] != "").any(axis=1)
+                is_row[is_blank] = (chunk[is_blank] != "").any(axis=1).to_numpy()
             chunk = chunk[is_row]
             uneven = chunk[width] != ""
             if header.separator == WHITESPACE:  # where an empty cell would shift those after it
