@@ -4,6 +4,7 @@ import errno
 import importlib
 import json
 import os
+import pickle
 import pkgutil
 import subprocess
 import sys
@@ -35,6 +36,7 @@ from tests.fixtures.examples import X, Y, y
 xla.CPU_OPTIONS["xla_backend_optimization_level"] = 0
 fits = mrash.fit(X, y), assam.fit(X, Y, 2, family="gaussian")
 compiled = sum(event.endswith("backend_compile_duration") for event in events)
+jax.eval_shape(lambda seed: jax.random.poisson(jax.random.wrap_key_data(seed), 1.0), np.zeros(2, np.uint32))
 print(json.dumps([compiled, settings == jax.config.values, [fit.coef.tolist() for fit in fits]]))
 """
 
@@ -234,3 +236,8 @@ def test_jaxem_patches_nothing_of_its_own():
     for module in pkgutil.walk_packages(jaxem.__path__, "jaxem."):
         importlib.import_module(module.name)
     assert patches.find_patches() == []
+
+
+def test_a_stored_key_keeps_jaxs_own_generator():
+    shape = jax.eval_shape(lambda: jax.random.key(0))
+    assert pickle.loads(store._pickled(shape)).dtype._impl is shape.dtype._impl

@@ -5,6 +5,7 @@ covers all that the code depends on. Whatever goes wrong here, the caller just c
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -12,6 +13,7 @@ import pickle
 import platform
 import stat
 import sys
+import threading
 import time
 from importlib import metadata
 from pathlib import Path
@@ -24,6 +26,7 @@ import numpy as np
 import platformdirs
 
 from jaxem.base.atomic import PARTIAL_SUFFIX, atomic_write
+from jaxem.base.numerics import THREEFRY
 from jaxem.em.runtime.plan import count_cores
 from jaxem.errors import warn
 
@@ -131,7 +134,7 @@ def write(key: str, value: Any) -> None:
     if (path := _path(key)) is None:
         return
     with contextlib.suppress(Exception):
-        content = pickle.dumps(value)
+        content = _pickled(value)
         if len(content) < MOST_BYTES and _sources() == _IMPORTED:
             _make_room(path.parent, len(content))
             path.unlink(missing_ok=True)  # `atomic_write` would keep an old file's mode, or follow a link
@@ -151,3 +154,26 @@ def _make_room(folder: Path, needed: int) -> None:
     for _, size, path in sorted(entries, reverse=True):
         if (needed := needed + size) > MOST_BYTES:
             path.unlink(missing_ok=True)
+
+
+@functools.cache
+def _key_dtype(generator: str) -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=generator)).dtype
+
+
+_pickling = threading.Lock()
+
+
+def _pickled(value: Any) -> bytes:
+    """Pickle with each key's dtype stored by the name of its generator, also within JAX's pickles of programs.
+
+    A copy of the generator would equal JAX's own and take its place in JAX's caches. `jax.random.poisson` then refuses
+    every key, since it asks for the very object.
+    """
+    key_type = type(_key_dtype(THREEFRY))
+    with _pickling:
+        copyreg.pickle(key_type, lambda dtype: (_key_dtype, (dtype._impl.name,)))
+        try:
+            return pickle.dumps(value)
+        finally:
+            del copyreg.dispatch_table[key_type]
