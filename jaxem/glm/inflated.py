@@ -34,9 +34,8 @@ class _ZeroInflated(Family):
         return self.counts.allows(y, trials)
 
     def kernel(self, y: Array, eta: Array, dispersion: Array, trials: Trials) -> Array:
-        counted = self.counts.kernel(
-            y, eta, dispersion[:-1], trials
-        )  # at 0 this is the whole log probability
+        # At 0 this is the whole log probability.
+        counted = self.counts.kernel(y, eta, dispersion[:-1], trials)
         return jnp.where(y > 0, counted, jnp.logaddexp(dispersion[-1], counted))
 
     def normaliser(self, y: Array, dispersion: Array, trials: Trials) -> Array:

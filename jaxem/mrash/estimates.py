@@ -57,9 +57,8 @@ class Estimates(results.Fit):
     ess: np.ndarray | None = results.added()
     draws: Draws | None = results.added()
     predictor_variance: Any = results.added()
-    _noise: Any = (
-        results.added()
-    )  # for a binary trait, one over an average row's information about its predictor
+    # For a binary trait, one over an average row's information about its predictor.
+    _noise: Any = results.added()
     _of_z_scores: bool = results.added(False)
     _covariances: tuple[Covariance, ...] | None = results.added()  # None without covariates or a background
     _dof: Any = None  # the n of its likelihood, where that is not `n_obs`

@@ -100,9 +100,8 @@ def sample(
             longer, status[again] = run(chosen[again], stride)
             for name, values in longer.items():
                 fields[name][again] = values
-    fields["effect_draws"] = np.moveaxis(
-        fields["effect_draws"], -1, 1
-    )  # the variant first, as in other fields
+    # The variant comes first, as in other fields.
+    fields["effect_draws"] = np.moveaxis(fields["effect_draws"], -1, 1)
     unwanted = () if job.detailed else (*DETAILS, *DRAWS, "rhat", "ess")
     fields = {name: values[sources] for name, values in fields.items() if name not in unwanted}
     status = np.where(is_sound(ends.status), status[sources], ends.status).astype(ends.status.dtype)

@@ -58,9 +58,8 @@ def propose(data: Data, prior: Prior, derivatives: Derivatives, damping: Float[A
 
     # The system is scaled to a unit diagonal. What has no information, or presses on a limit, is held.
     diagonal = jnp.abs(jnp.diagonal(derivatives.complete))
-    is_idle = (
-        diagonal < jnp.finfo(here.dtype).tiny ** 0.5
-    )  # padding, a shared mean's copies, an empty archetype
+    # Idle: padding, a shared mean's copies, and an empty archetype.
+    is_idle = diagonal < jnp.finfo(here.dtype).tiny ** 0.5
     presses = ((here <= lower) & (derivatives.score <= 0)) | ((here >= upper) & (derivatives.score >= 0))
     held = is_idle | (presses & ~is_penalised)
     root = jnp.sqrt(jnp.where(is_idle, 1, diagonal))

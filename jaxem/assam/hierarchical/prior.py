@@ -28,9 +28,8 @@ class Prior(NamedTuple):
     variance: Float[Either, " p"]  # the columns of a smooth have one between them
     log_weight: Float[Either, " K"]  # up to a constant
     terms: Float[Either, " S"] | None = None  # their scales, with a variance in place of each log sd
-    trait_coef: Float[Either, "traits w"] | None = (
-        None  # how traits shift the first w means: all but the curves
-    )
+    # How traits shift the first w means: all but the curves.
+    trait_coef: Float[Either, "traits w"] | None = None
     curve_variance: Float[Either, " T"] | None = None  # of the archetypes' curves about 0
     trait_variance: Float[Either, " 2"] | None = None  # of the traits' effects on intercepts, and on slopes
 
@@ -103,9 +102,8 @@ class Data(NamedTuple):
     starts: Starts | None = None
     curves: Shrinkage | None = None  # the prior of the means that belong to smooths
     traits: TraitData | None = None
-    is_shared: Bool[Either, " p"] | None = (
-        None  # what has no variance between species: ordered classes' cutpoints
-    )
+    # What has no variance between species: ordered classes' cutpoints.
+    is_shared: Bool[Either, " p"] | None = None
 
     def of_species(self, prior: Prior) -> tuple[Float[Either, "J K p+m"], Float[Either, "1 1 p+m"]]:
         """As `Prior.of_species`, for these species."""

@@ -39,9 +39,8 @@ class HierarchicalFit(Fit):
     species_coef: np.ndarray
     species_coef_sd: np.ndarray
     trait_coef: np.ndarray | None = added()
-    _means: (
-        np.ndarray
-    )  # of each species' working parameters and terms' coefficients in each archetype, (J, K, p)
+    # Of each species' working parameters and terms' coefficients in each archetype, (J, K, p).
+    _means: np.ndarray
     _covariances: np.ndarray  # (J, K, p, p)
     _weights: np.ndarray | None  # as a stacked fit's `weights`
     _lanes: dict[str, Any]  # the scale, limits, priors and quadratics from which replicates start

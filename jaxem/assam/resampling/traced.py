@@ -37,9 +37,8 @@ class SiteDraws(NamedTuple):
     """Draws the sites of a survey, or whole groups of them, with replacement."""
 
     frequencies: Float[Array, " N"]
-    units: (
-        Int[Array, " N"] | None
-    )  # each site's group, from 0 among those that count; −1 for a site that does not
+    # Each site's group, from 0 among those that count; −1 for a site that does not.
+    units: Int[Array, " N"] | None
     key: PRNGKeyArray
 
     @classmethod

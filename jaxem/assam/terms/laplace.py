@@ -123,9 +123,8 @@ class Integrand(NamedTuple):
             gradient = score @ matrix - precision * gap
             steepest = times(covariance, gradient)
             decrement = dot(gradient, steepest)
-            memory = (
-                jnp.maximum(decrement - dot(gradient, last_newton), 0) / last_decrement
-            )  # Polak and Ribière's
+            # Polak and Ribière's formula.
+            memory = jnp.maximum(decrement - dot(gradient, last_newton), 0) / last_decrement
             direction = steepest + jnp.where(decrement > 0, memory, 0) * last_direction
             change = direction @ matrix.T
             length = dot(gradient, direction) / (

@@ -52,9 +52,8 @@ class Inputs(NamedTuple):
     """Lanes' inputs that are made a chunk at a time, so that they never all exist at once."""
 
     n_lanes: int
-    make: Callable[
-        [np.ndarray], PyTree
-    ]  # from lane numbers to a pytree of NumPy arrays with that leading axis
+    # From lane numbers to a pytree of NumPy arrays with that leading axis.
+    make: Callable[[np.ndarray], PyTree]
 
     @classmethod
     def of(cls, inputs: "Inputs | int | PyTree") -> "Inputs":

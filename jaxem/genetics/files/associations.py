@@ -216,9 +216,8 @@ def _finish(chunks: list[pd.DataFrame], source: str) -> pd.DataFrame:
 
 def _additive(table: pd.DataFrame, source: str) -> pd.DataFrame:
     tests = list(table["test"].cat.categories)
-    additive = (
-        ["ADD"] if "ADD" in tests else [test for test in tests if test.startswith("ADD-")]
-    )  # as ADD-CONDTL
+    # A test may have a suffix, as in ADD-CONDTL.
+    additive = ["ADD"] if "ADD" in tests else [test for test in tests if test.startswith("ADD-")]
     if len(additive) != 1:
         raise ValueError(f"{source} must hold one additive test, ADD, but its tests are {listed(tests)}.")
     return table.loc[table["test"].isin(additive)].drop(columns="test").reset_index(drop=True)

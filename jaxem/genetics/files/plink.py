@@ -99,9 +99,8 @@ def _read_table(path: Path, headless: dict[int, list[str]], wanted: list[str]) -
 def _open(prefix: PathLike) -> tuple[Bed | Pgen, pd.DataFrame, pd.DataFrame]:
     calls, of_variants, of_people = _find_files(prefix)
     people = pd.concat(map(pd.DataFrame, _read_table(of_people, _FAM, ["FID", "IID"])), ignore_index=True)
-    people = people.reindex(columns=["FID", "IID"], fill_value="0").astype(
-        object
-    )  # PLINK 2's FID if there is none
+    # PLINK 2's FID if there is none.
+    people = people.reindex(columns=["FID", "IID"], fill_value="0").astype(object)
     tables = []
     counts = []
     for chunk in _read_table(of_variants, _BIM, ["CHROM", "POS", "ID", "REF", "ALT"]):

@@ -76,9 +76,8 @@ class Round(NamedTuple):
     elbo: Float[Array, ""]
     has_converged: Bool[Array, ""]
     probabilities: Float[Array, " n"]
-    fields: dict[
-        str, Array
-    ]  # to report. They are found here, since a background's rotation costs too much to repeat
+    # To report. They are found here, since a background's rotation costs too much to repeat.
+    fields: dict[str, Array]
 
 
 class Params(NamedTuple):

@@ -47,9 +47,8 @@ class BlockDesign(Design):
 
     def times(self, coef: Array) -> Array:
         def multiply(group: Group, effects: Array) -> Array:
-            return jnp.sum(
-                group.whole() * effects.T[:, :, None], axis=0
-            )  # a matrix product would copy the tile
+            # A matrix product would copy the tile.
+            return jnp.sum(group.whole() * effects.T[:, :, None], axis=0)
 
         return map_groups(multiply, self.tiles, coef * self.lengths)
 

@@ -29,9 +29,8 @@ class PaddedShape(NamedTuple):
     columns: int
     size: int
     extent: Extent
-    clears_all: bool = (
-        True  # or leaves the blocks beyond the extent unset, for a design that never reads them
-    )
+    # If false, the blocks beyond the extent are left unset, for a design that never reads them.
+    clears_all: bool = True
 
     @classmethod
     def of(cls, n: int, p: int, *, for_kernel: bool, sweeps: bool) -> "PaddedShape":

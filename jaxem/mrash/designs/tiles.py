@@ -83,9 +83,8 @@ class Layout(NamedTuple):
 def _merged(rungs: list[int]) -> list[int]:
     """Each block's padded size, with the tiles that cost least in all."""
     sizes, owners, counts = np.unique(rungs, return_inverse=True, return_counts=True)
-    best: list[tuple[int, list[int]]] = [
-        (0, [])
-    ]  # for the first so many sizes: the cost, and what each becomes
+    # For the first so many sizes: the cost, and what each becomes.
+    best: list[tuple[int, list[int]]] = [(0, [])]
     for last, size in enumerate(sizes.tolist(), 1):
         each = size * (size + VARIANT_PRICE)
         choices = (

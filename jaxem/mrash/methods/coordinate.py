@@ -204,9 +204,8 @@ class Model(Variational):
             width = model.update_width(
                 second_moments * design.norms**2 * inverse(design.w), sigma2, n_effects
             )
-            grid = grid.at[1].set(
-                jnp.where(width > 0, width, grid[1])
-            )  # with no effects left it is not defined
+            # With no effects left it is not defined.
+            grid = grid.at[1].set(jnp.where(width > 0, width, grid[1]))
         momentum = Momentum(stats.coef, stats.fitted, mixing, jnp.zeros_like(sigma2))
         return Params(stats.coef, mixing, grid, sigma2, stats.fitted, stats.estimates, momentum, tau)
 
