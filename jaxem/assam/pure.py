@@ -13,7 +13,7 @@ from jaxem.assam.search.arguments import N_STARTS
 from jaxem.assam.solutions import HierarchicalSolution, Solution
 from jaxem.assam.solving import Draws, Request, solve_hierarchical, solve_plain
 from jaxem.assam.survey.reading import read_columns
-from jaxem.assam.terms.structure import Structure
+from jaxem.assam.terms.structure import Structure, check_traits_allowed, count_curves
 from jaxem.base import scaling
 from jaxem.base.keywords import forwards
 from jaxem.base.numerics import as_key, is_traced
@@ -187,7 +187,7 @@ def _analyse(
         "effects": species_effects,
         "weights": sample_weight,
     }
-    sites, taken = standardise(X, Y, family, **given, n_unscaled=Structure(curves).n_curves)
+    sites, taken = standardise(X, Y, family, **given, n_unscaled=count_curves(curves))
     structure = Structure(curves, terms, _read_traits(traits, sites.n_species, hierarchical))
     structure = jax.tree.map(lambda leaf: jnp.asarray(leaf, sites.X.dtype), structure)
     check_enough_species(request.n_archetypes, sites.n_species)
@@ -203,8 +203,7 @@ def _analyse(
 def _read_traits(traits: ArrayLike | None, n_species: int, hierarchical: bool) -> Array | np.ndarray | None:
     if traits is None:
         return None
-    if not hierarchical:
-        raise ValueError("traits needs hierarchical=True: they shift a species' own slopes.")
+    check_traits_allowed(hierarchical)
     xp: Any = jnp if is_traced(traits) else np
     values = xp.asarray(traits, float)
     if values.ndim != 2 or len(values) != n_species:

@@ -30,7 +30,8 @@ from jaxem.em.result import Result
 from jaxem.em.runtime.compiling import jitted
 from jaxem.em.runtime.options import RunOptions
 from jaxem.em.tangents import without_derivative
-from jaxem.glm import Family, Ordinal
+from jaxem.glm import Family
+from jaxem.glm.ordinal import shares_dispersion
 from jaxem.glm.sites import Sites
 from jaxem.glm.species import set_up
 
@@ -77,7 +78,7 @@ def solve_plain(
         return fit_alone(family, sites, terms, curves)
 
     is_settled = jnp.asarray(True)
-    if isinstance(family, Ordinal) and family.log_gaps is None:
+    if shares_dispersion(family):
         family, is_settled = cutpoints.fit_traced(family, sites, terms, curves, fit_each)
     fits = fit_each(family, sites).peaks
     q = sites.n_own(family)

@@ -279,10 +279,12 @@ def _design(
 
 
 def _penalised_columns(factors: dict[str, str], columns: tuple[str, ...]) -> dict[str, np.ndarray]:
+    from jaxem.frontend.expressions import is_smooth
+
     return {
         label: np.flatnonzero([bool(re.fullmatch(rf"{re.escape(label)}\[\d+\]", name)) for name in columns])
         for label, source in factors.items()
-        if re.match(r"s\s*\(", source)  # which nothing can follow, since a smooth is a term of its own
+        if is_smooth(source)
     }
 
 

@@ -1,6 +1,6 @@
 """Ordered classes, such as those of cover, by the cumulative logit (McCullagh 1980)."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
@@ -122,7 +122,7 @@ class Ordinal(Family):
         return np.stack([zeros + self._cutpoint(c, dispersion) for c in range(self._top)], axis=-1)
 
 
-def shares_dispersion(family: Family) -> bool:
+def shares_dispersion(family: Family) -> TypeGuard[Ordinal]:
     """Whether all species have one dispersion, which is still to be estimated."""
     return isinstance(family, Ordinal) and family.log_gaps is None
 

@@ -72,21 +72,21 @@ class CommunityFit(SpeciesParameters, results.Fit):
         """The standard deviation of each species' autoregression, on the link scale."""
         if self.field is None or self.design.timeline is None:
             return None
-        return np.exp(self.field.scales[:, self.design.time_place + 1])
+        return np.exp(self.field.scales[:, self.design.time_places.sd])
 
     @property
     def time_correlation(self) -> np.ndarray | None:
         """Its correlation across one unit of `time`, which a changing field shares."""
         if self.field is None or self.design.timeline is None:
             return None
-        return self.design.timeline.correlation(1.0, self.field.scales[:, self.design.time_place])
+        return self.design.timeline.correlation(1.0, self.field.scales[:, self.design.time_places.position])
 
     @property
     def changing_field_sd(self) -> np.ndarray | None:
         """With `time` and `coordinates`, the standard deviation of the part of each field that changes."""
         if self.field is None or self.design.timeline is None or self.design.basis is None:
             return None
-        return np.exp(self.field.scales[:, self.design.time_place + 2])
+        return np.exp(self.field.scales[:, self.design.time_places.changing_sd])
 
     @property
     def smooth_names(self) -> tuple[str, ...] | None:

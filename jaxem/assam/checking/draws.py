@@ -73,13 +73,13 @@ def _draw_new_times(rng: np.random.Generator, mixture: Mixture, new: NewSites) -
     if np.isin(times, design.timeline.times).all():
         return 0.0
     total = np.zeros((len(places), design.n_species))
+    at = design.time_places
     for j, scales in enumerate(mixture.field.scales):
-        position, log_sd = scales[design.time_place : design.time_place + 2]
-        loadings = np.full((len(places), 1), np.exp(log_sd))
+        loadings = np.full((len(places), 1), np.exp(scales[at.sd]))
         if design.basis is not None and new.basis is not None:
-            sd = np.exp(scales[design.time_place + 2] + 0.5 * np.polyval(design.basis.spectrum, scales[1]))
+            sd = np.exp(scales[at.changing_sd] + 0.5 * np.polyval(design.basis.spectrum, scales[1]))
             loadings = np.c_[loadings, new.basis * sd]
-        paths = design.timeline.draw_unexplained(rng, times, position, loadings.shape[1])
+        paths = design.timeline.draw_unexplained(rng, times, scales[at.position], loadings.shape[1])
         total[:, j] = np.sum(paths[places] * loadings, axis=1)
     return total
 

@@ -120,7 +120,7 @@ class Mixture(NamedTuple):
         m = 0 if design.basis is None else design.basis.spectrum.shape[1]
         total = 0 if basis is None else basis @ coef[:, :m].T
         if design.timeline is not None and time is not None and self.field is not None:
-            bridge = design.timeline.bridge(time, self.field.scales[species, design.time_place])
+            bridge = design.timeline.bridge(time, self.field.scales[species, design.time_places.position])
             for index, weight in zip(bridge.neighbours, bridge.weights, strict=True):
                 columns = design.timeline.at_fitted(index, basis)
                 total = total + weight * (columns @ coef[:, m : m + columns.shape[1]].T)
@@ -143,11 +143,11 @@ class Mixture(NamedTuple):
             or np.isin(new.time, timeline.times).all()
         ):
             return None if sd is None else sd**2
-        first = self.design.time_place
-        scales = self.field.scales[species, first : first + (2 if new.basis is None else 3)]
-        variance = timeline.bridge(new.time, scales[:, 0]).unexplained * np.exp(2.0 * scales[:, 1:]).sum(
-            axis=1
-        )
+        at = self.design.time_places
+        scales = self.field.scales[species]
+        log_sds = scales[:, [at.sd] if new.basis is None else [at.sd, at.changing_sd]]
+        unexplained = timeline.bridge(new.time, scales[:, at.position]).unexplained
+        variance = unexplained * np.exp(2.0 * log_sds).sum(axis=1)
         return variance if sd is None else variance + sd**2
 
     @property
@@ -155,7 +155,7 @@ class Mixture(NamedTuple):
         """The position of the autoregression's range that is typical of the species."""
         if self.field is None or self.design.timeline is None:
             return 0.0
-        return float(np.median(self.field.scales[:, self.design.time_place]))
+        return float(np.median(self.field.scales[:, self.design.time_places.position]))
 
     def theta(self, species: np.ndarray, archetype: Either) -> np.ndarray:
         """These species' own parameters and slopes in these archetypes, in float64."""

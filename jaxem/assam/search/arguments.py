@@ -13,6 +13,7 @@ from jaxem.assam.result import Fit
 from jaxem.assam.search.lanes import CRITERIA
 from jaxem.assam.search.optima import Given
 from jaxem.assam.survey.design import SurveyDesign
+from jaxem.assam.terms.structure import check_traits_allowed
 from jaxem.base.messages import listed
 from jaxem.base.numerics import as_key
 from jaxem.base.options import check_choice, check_count, check_flag, check_nonnegative, check_runs
@@ -106,10 +107,8 @@ def read_choices(
             "penalty cannot be used with smooths such as s(x): each has a penalty of its own, and a coefficient of 0 "
             "would not remove its covariate. Leave one of them out."
         )
-    if design.traits is not None and not hierarchical:
-        raise ValueError(
-            "traits needs hierarchical=True: they shift a species' own slopes, and otherwise it has its archetype's."
-        )
+    if design.traits is not None:
+        check_traits_allowed(hierarchical)
     starts = init, check_runs("n_starts", n_starts), as_key(key)
     limits = read_bounds(bounds, design), penalty, strengths, criterion
     return Choices(

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxem.assam.species.fields import EachAlone, fit_fields, move_curves
+from jaxem.assam.species.fields import EachAlone, fit_moved, move_curves
 from jaxem.assam.terms.columns import Terms
+from jaxem.assam.terms.structure import count_curves
 from jaxem.base.devices import on_cpu
 from jaxem.base.numerics import count_bytes
 from jaxem.em.runtime import plan
@@ -29,7 +30,7 @@ from jaxem.glm.sites import (
     with_tally,
 )
 from jaxem.glm.special import Either
-from jaxem.glm.species import Guess, fit_on_host, fit_species, spread_of, workspace
+from jaxem.glm.species import Guess, fit_on_host, spread_of, workspace
 
 # Numbers in a batch's responses and information on the host: enough to outweigh the cost of NumPy's calls.
 HOST_CELLS = 2**19
@@ -96,7 +97,7 @@ def fit_each(
     n_sites = capacity(len(columns), LEAST_SITES, rungs=2, fine_from=MANY_SITES)
     n_slopes = capacity(sites.n_slopes, LEAST_COLUMNS, rungs=2)
     p = family.n_dispersion + columns.shape[1]
-    c = 0 if curves is None else curves.shape[1]
+    c = count_curves(curves)
     real = np.r_[:p, family.n_dispersion + 1 + n_slopes + np.arange(c)]
     m = n_basis = 0
     if terms is not None:
@@ -107,14 +108,12 @@ def fit_each(
     width = max(FEWEST_SPECIES, 2 ** (width.bit_length() - 1))
 
     n_distinct = count_distinct(family, sites)
-    fit_whole = Compiled(
-        _fit_whole, loops_over_products=not count_pair_cells(n_sites, 1 + n_slopes + n_basis)
-    )
+    is_wide = not count_pair_cells(n_sites, 1 + n_slopes + n_basis)
+    fit_whole = Compiled(fit_moved, loops_over_products=is_wide)
 
     def on_device(batch: Sites, _: slice) -> PyTree:
-        found = fit_whole(
-            family, with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct), terms, curves
-        )
+        filled = with_tally(padded(batch, width, n_sites, 1, n_slopes), n_distinct)
+        found = fit_whole(family, filled, terms, curves)
         fits, fields, smooths = jax.tree.map(lambda rows: np.asarray(rows)[: batch.n_species], found)
         fits, smooths = (
             each
@@ -125,9 +124,3 @@ def fit_each(
         return EachAlone(fits, fields, smooths)
 
     return in_batches(on_device, sites, width, workspace(family, sites, width, n_basis), options)
-
-
-def _fit_whole(family: Family, sites: Sites, terms: Terms | None, curves: Either) -> EachAlone:
-    return (
-        EachAlone(fit_species(family, sites)) if terms is None else fit_fields(family, sites, terms, curves)
-    )

@@ -83,10 +83,14 @@ def move_curves(sites: Sites, terms: Terms | None, curves: Either) -> tuple[Site
 
 def fit_alone(family: Family, sites: Sites, terms: Terms | None, curves: Either) -> EachAlone:
     """Fit each species alone, with whatever terms and smooths there are. Pure."""
-    sites, terms = move_curves(sites, terms, curves)
-    return (
-        EachAlone(fit_species(family, sites)) if terms is None else fit_fields(family, sites, terms, curves)
-    )
+    return fit_moved(family, *move_curves(sites, terms, curves), curves)
+
+
+def fit_moved(family: Family, sites: Sites, terms: Terms | None, curves: Either) -> EachAlone:
+    """`fit_alone`, for the sites and terms that `move_curves` returns."""
+    if terms is None:
+        return EachAlone(fit_species(family, sites))
+    return fit_fields(family, sites, terms, curves)
 
 
 @jitted

@@ -14,7 +14,8 @@ from jaxem.base.types import ColumnLike, Numbers, TableLike
 from jaxem.em.runtime.options import RunOptions
 from jaxem.errors import ConvergenceWarning, DataWarning, FitError, warn
 from jaxem.frontend.results import Starts
-from jaxem.glm import Family, Ordinal
+from jaxem.glm import Family
+from jaxem.glm.ordinal import shares_dispersion
 from jaxem.glm.sites import Sites
 
 
@@ -99,7 +100,7 @@ def fit_stacked(
         return fit_each(family, sites, survey.terms, options, curves=curves)
 
     is_settled = True
-    if isinstance(survey.family, Ordinal) and survey.family.log_gaps is None:
+    if shares_dispersion(survey.family):
         family, found, is_settled = cutpoints.fit_on_host(
             survey.family, survey.sites, survey.terms, curves, fit_all
         )

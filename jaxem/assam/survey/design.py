@@ -20,7 +20,8 @@ from jaxem.assam.survey.groups import Groups
 from jaxem.assam.survey.joining import join_terms, own_curves
 from jaxem.assam.survey.timeline import Timeline
 from jaxem.assam.survey.traits import Traits
-from jaxem.assam.terms.columns import Terms
+from jaxem.assam.terms.columns import Terms, TimePlaces
+from jaxem.assam.terms.structure import count_curves
 from jaxem.base.messages import listed
 from jaxem.base.options import check_flag
 from jaxem.base.types import Numbers, TableLike
@@ -145,7 +146,7 @@ class SurveyDesign(Record):
     @property
     def n_curves(self) -> int:
         """How many of the columns of X those are."""
-        return 0 if self.curves is None else self.curves.shape[1]
+        return count_curves(self.curves)
 
     @property
     def n_lines(self) -> int:
@@ -164,9 +165,9 @@ class SurveyDesign(Record):
         return 0 if self._classes is None else self._classes[0] - 2
 
     @property
-    def time_place(self) -> int:
-        """Where the autoregression's range stands among the terms' scales. Its sd follows, and the changing field's."""
-        return 0 if self.basis is None else 2
+    def time_places(self) -> TimePlaces:
+        """Where the scales of time stand among those of the terms."""
+        return TimePlaces.of(has_field=self.basis is not None)
 
     def _headline(self) -> dict[str, Any]:
         return {"family": self.family, "n_sites": self.n_sites, "n_species": self.n_species}

@@ -26,6 +26,7 @@ from jaxem.assam.survey.joining import join_terms, own_curves
 from jaxem.assam.survey.timeline import build_timeline
 from jaxem.assam.survey.traits import Traits, read_traits
 from jaxem.assam.terms.columns import MOST_COLUMNS, Terms
+from jaxem.assam.terms.structure import count_curves
 from jaxem.base.messages import listed
 from jaxem.base.options import check_count
 from jaxem.base.types import ColumnLike, Numbers, TableLike
@@ -125,9 +126,8 @@ def read_tables(
     slips.warn_of_raw_offset(offsets, distribution)
     if not is_built_in(distribution):
         warn_of_inconsistency(distribution)
-    n_shifted = (
-        1 + shared.shape[1] - _count_curves(shared_formula) + (0 if effects is None else effects.shape[1])
-    )
+    n_lines = shared.shape[1] - count_curves(own_curves(shared_formula, bool))
+    n_shifted = 1 + n_lines + (0 if effects is None else effects.shape[1])
     return Tables(
         distribution,
         shared,
@@ -159,7 +159,7 @@ def build_survey(tables: Tables, *, lenient: bool = False) -> Survey:
             raise ValueError("Y is missing at every site that has any weight, which leaves nothing to fit.")
     dtype = working_dtype(shared, responses)
     d = shared.values.shape[1]
-    n_curves = _count_curves(formulas[0])
+    n_curves = count_curves(own_curves(formulas[0], dtype))
     idle = check_covariates(shared, effects, site_weights, dtype, lenient=lenient, n_curves=n_curves)
     _check_range(responses, dtype)
     basis = _read_basis(tables.places, tables.n_basis, site_weights)
@@ -260,10 +260,6 @@ def _describe_classes(family: Family) -> Any:
     if not isinstance(family, Ordinal):
         return None
     return family.n_classes, None if family.log_gaps is None else np.asarray(family.log_gaps)
-
-
-def _count_curves(formula: Formula | None) -> int:
-    return 0 if formula is None else sum(map(len, formula.smooths.values()))
 
 
 def _read_effects(X: TableLike, value: Any) -> tuple[Table | None, Formula | None]:

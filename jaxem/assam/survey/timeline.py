@@ -50,10 +50,6 @@ class Timeline(Record):
     spectrum: np.ndarray
     products: np.ndarray
 
-    @property
-    def n_columns(self) -> int:
-        return self.functions.shape[1] + self.products.shape[1]
-
     def correlation(self, gap: np.ndarray | float, position: np.ndarray) -> np.ndarray:
         """The correlation across these gaps, with a last axis for the positions of the range."""
         return np.exp(-np.abs(gap)[..., None] / between(self.ranges, position.astype(np.float64)))

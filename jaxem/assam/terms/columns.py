@@ -25,6 +25,19 @@ LEAST_COLUMNS = 16
 MOST_COLUMNS = 1000
 
 
+class TimePlaces(NamedTuple):
+    """Where the scales of time stand among those of `Terms`."""
+
+    position: int  # of the autoregression's range
+    sd: int
+    changing_sd: int  # of the part of a field that changes, if there is a field
+
+    @classmethod
+    def of(cls, has_field: bool) -> "TimePlaces":
+        first = 2 if has_field else 0
+        return cls(first, first + 1, first + 2)
+
+
 class Terms(NamedTuple):
     """A `Basis` at the surveyed sites, then a `Timeline`, then a column for each level of the random intercepts.
 

@@ -8,6 +8,19 @@ from jaxem.assam.terms.columns import Terms
 from jaxem.glm.special import Either
 
 
+def check_traits_allowed(hierarchical: bool) -> None:
+    """Refuse traits in a model whose species have no slopes of their own."""
+    if not hierarchical:
+        raise ValueError(
+            "traits needs hierarchical=True: they shift a species' own slopes, and otherwise it has its archetype's."
+        )
+
+
+def count_curves(curves: Either) -> int:
+    """How many penalised columns the smooths have."""
+    return 0 if curves is None else curves.shape[1]
+
+
 class Structure(NamedTuple):
     """A survey's Gaussian terms and traits. Each may be None."""
 
@@ -17,4 +30,4 @@ class Structure(NamedTuple):
 
     @property
     def n_curves(self) -> int:
-        return 0 if self.curves is None else self.curves.shape[1]
+        return count_curves(self.curves)

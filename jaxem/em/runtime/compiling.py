@@ -142,14 +142,19 @@ def _load(code: bytes, trees: list[Any], platform: str, ids: list[int], has_solv
     )
 
 
-def program_for(traced: Traced, arguments: list[AnyArray], target: Target) -> Executable:
+def program_for(
+    traced: Traced, arguments: list[AnyArray], target: Target, loops_over_products: bool = False
+) -> Executable:
     """Equations compiled for one device. It takes one list: the consts, then the arguments' arrays."""
 
     def build() -> Executable:
         shapes = [*traced.to_keep().consts, *without_values(arguments)]
-        return Executable(target.lower(lambda arrays: traced.flat(*arrays), shapes).compile(), target.devices)
+        lowered = target.lower(
+            lambda arrays: traced.flat(*arrays), shapes, loops_over_products=loops_over_products
+        )
+        return Executable(lowered.compile(), target.devices)
 
-    return remember(("traced", traced.digest(), target), build, stored=True)
+    return remember(("traced", traced.digest(), target, loops_over_products), build, stored=True)
 
 
 def _call(function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -192,7 +197,7 @@ class Compiled(NamedTuple):
             consts = []
         else:
             traced = Traced.of(_call, *without_values(call))
-            program = program_for(traced, arrays_of(call), target)
+            program = program_for(traced, arrays_of(call), target, self.loops_over_products)
             output = traced.output
             consts = traced.consts
 

@@ -32,7 +32,7 @@ from jaxem.mrash.designs.parts import OwnRows, RowParts
 from jaxem.mrash.methods.coordinate import Model
 
 # The releases of jaxlib on which the tests have run the kernel. They are spared the trial, which takes seconds.
-TESTED = ("0.7.2", "0.10.2", "0.12.1")
+TESTED = ("0.7.2", "0.10.2", "0.12.1", "0.12.2")
 # The trial's rows and columns, which leave a tile and a block partly filled.
 ROWS = 250
 COLUMNS = 500
