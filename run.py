@@ -1,7 +1,7 @@
 """Run the demo or the tests in a virtual environment of their own, made on first use.
 
 python run.py demo
-python run.py test [--quick | --all] [pytest arguments]
+python run.py test [--quick | --repeats | --all] [pytest arguments]
 python run.py dev    # only install, with the linters and the manual's tools
 """
 

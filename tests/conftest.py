@@ -43,7 +43,10 @@ jax.monitoring.register_event_duration_secs_listener(
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run only the tests that tests/test_quick.py lists")
-    parser.addoption("--all", action="store_true", help="also run the cases that tests/test_repeats.py lists")
+    parser.addoption("--repeats", action="store_true", help="run only CI's part of tests/test_repeats.py")
+    parser.addoption(
+        "--all", action="store_true", help="also run everything that tests/test_repeats.py lists"
+    )
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -63,7 +66,8 @@ def pytest_collection_modifyitems(config, items):
     def is_wanted(item):
         if config.getoption("quick") and not is_quick(item.nodeid):
             return False
-        return by_name or config.getoption("all") or not test_repeats.is_repeat(item.nodeid)
+        run = "repeats" if config.getoption("repeats") else "default"
+        return by_name or config.getoption("all") or test_repeats.run_of(item.nodeid) == run
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)
