@@ -57,7 +57,7 @@ def is_usable() -> bool:
         except (OSError, subprocess.SubprocessError) as error:  # which says nothing of the kernel
             warn(
                 f"Mr.ASH's CPU kernel could not be tried on JAX {jax.__version__} ({error}), so this process "
-                "sweeps without it. The answers are the same, and take about twice as long.",
+                "sweeps without it. The answers are the same, and take two to four times as long.",
                 UserWarning,
             )
             return False
