@@ -6,6 +6,7 @@ pip install . jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12 nvidia-cud
 
 import argparse
 import functools
+import importlib.metadata
 import importlib.util
 import os
 import sys
@@ -121,6 +122,9 @@ def main() -> None:
     given = parser.parse_args()
     if importlib.util.find_spec("jax_cuda12_plugin") is None:
         sys.exit("Skipped: JAX's CUDA plugin is not installed. See --help.")
+    plugin = importlib.metadata.version("jax-cuda12-plugin")
+    if plugin != importlib.metadata.version("jaxlib"):  # then JAX leaves out its solvers
+        sys.exit(f"The CUDA plugin and jaxlib differ in version: pip install jax=={plugin} jaxlib=={plugin}")
     flags = "--xla_force_host_platform_device_count=8"
     os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS=flags, JAXEM_CACHE_DIR="off")
     warnings.simplefilter("ignore")
