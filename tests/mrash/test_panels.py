@@ -1,7 +1,9 @@
 """z-scores in blocks, with an n for each variant, or with correlations from a reference panel."""
 
+import types
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +81,30 @@ def test_their_elbo_is_that_of_its_definition(monkeypatch):
     X, y = np.pad(X, ((0, N - len(X)), (0, 0))), np.r_[y, np.sqrt(N - 1 - y @ y), np.zeros(N - len(y) - 1)]
     elbo, mean, sd = textbook.elbo(X, y, fit.estimates, fit.mixing, fit.grid, 1, centre=False)
     close(np.r_[fit.elbo, fit.coef, fit.posterior_sd], np.r_[elbo, mean, sd])
+
+
+def test_float32_gains_nothing_from_rounding_over_many_variants():
+    rng = np.random.default_rng(0)
+    count, size, n = 400, 50, 30_000
+    block = 0.95 ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    effects = 1.5 * rng.normal(size=(count, size)) * (rng.random((count, size)) < 0.01)
+    scores = effects @ block + rng.normal(size=effects.shape) @ np.linalg.cholesky(block).T
+    options = {"polygenic": True, "grid": np.r_[0, 1, 4, 16] / n, "tol": 0, "max_iter": 100}
+
+    def elbo(x64):
+        with jax.enable_x64(x64), warnings.catch_warnings():
+            warnings.simplefilter("ignore", jaxem.ConvergenceWarning)
+            return mrash.fit_z_scores(list(scores), [block] * count, n, **options).elbo
+
+    assert elbo(False) == pytest.approx(elbo(True), abs=1e-3)
+
+
+def test_weights_that_round_past_1_do_not_raise_the_elbo():
+    mixing = np.float32([4e-4, 0.9993, 3e-4])
+    genome = types.SimpleNamespace(n_varying=np.float32(1e6))
+    surplus = 1e6 * (mixing.sum(dtype=np.float64) - 1)
+    assert abs(surplus) > 0.001
+    assert block_design.BlockDesign.mixing_surplus(genome, mixing) == pytest.approx(surplus, abs=1e-4)
 
 
 def test_responses_restarts_and_warm_starts_work_in_blocks():

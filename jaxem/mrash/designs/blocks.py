@@ -52,6 +52,16 @@ class BlockDesign(Design):
 
         return map_groups(multiply, self.tiles, coef * self.lengths)
 
+    def without_drift(self, coef: Array, fitted: Array) -> Array:
+        # In float32 the sums lose the smallest updates, and momentum builds on the loss. Over a genome that comes to
+        # a false gain in every sweep, for ever.
+        return self.times(coef) if fitted.dtype == jnp.float32 else fitted
+
+    def mixing_surplus(self, mixing: Array) -> Array:
+        # Taking 1 from the largest weight first is exact, and leaves the sum digits for the difference.
+        is_largest = jnp.arange(len(mixing)) == jnp.argmax(mixing)
+        return jax.lax.stop_gradient(self.n_varying * jnp.sum(jnp.where(is_largest, mixing - 1, mixing)))
+
     def misfit(self, y: PyTree, coef: Array, fitted: Array) -> Array:
         return (coef * self.lengths) @ (fitted - 2 * y)
 

@@ -127,6 +127,14 @@ class Design(eqx.Module):
         """`model.update_mixing`, on the likelihoods that this design's sweep laid out."""
         raise TypeError("Only a design that sweeps has a table of likelihoods.")
 
+    def without_drift(self, coef: Array, fitted: Array) -> Array:
+        """A sweep's running Xb, found afresh if its rounding could pass for a gain in the ELBO."""
+        return fitted
+
+    def mixing_surplus(self, mixing: Array) -> Array | float:
+        """What the ELBO gains because rounded weights do not sum to 1, where that could pass for progress."""
+        return 0.0
+
     def by_column(self, function: Callable[..., T], *vectors: Float[Array, " p"]) -> T:
         """An elementwise function of the columns' values. It may give 0 for padding."""
         return function(*vectors)

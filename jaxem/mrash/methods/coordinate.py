@@ -160,6 +160,7 @@ class Model(Variational):
 
         z = swept.estimates
         coef = swept.effects * inverse(design.norms)
+        swept = swept._replace(fitted=design.without_drift(coef, swept.fitted))
         shrunk = swept.notes.shrunk(z)
         misfit = design.misfit(data.y, coef, swept.fitted)
         varies = design.w > 0
@@ -167,6 +168,7 @@ class Model(Variational):
             jnp.where(varies, swept.notes.marginal, 1), z, 1 / (1 + design.w * grid[-1]), sigma2
         )
         elbo = model.elbo(data.log_likelihood(misfit, sigma2), log_marginals, shrunk, sigma2, varies)
+        elbo -= design.mixing_surplus(params.mixing)
 
         mixing, refitted = design.update_mixing(swept.likelihoods, params.mixing, self._longer_steps)
         squares = misfit + data.leftover + jnp.sum(swept.effects * shrunk)
